@@ -1,0 +1,53 @@
+import { type Effect, HOLDS_STATE, PRIMARY_FUNCTION, READ, VOLATILE } from './effect.js'
+
+function anyOf(patterns: string): RegExp {
+  return new RegExp(`^(?:${patterns.trim().split(/\s+/).join('|')})$`)
+}
+
+/** Volatile, but as good on one server as on another. */
+const HARMLESS = anyOf(`
+  random random_normal array_sample array_shuffle gen_random_uuid uuidv4 uuidv7
+  clock_timestamp timeofday current_query pg_sleep pg_sleep_for pg_sleep_until
+`)
+
+/** The same, from pgcrypto and uuid-ossp. */
+const HARMLESS_IN_EXTENSIONS = anyOf(`
+  gen_random_uuid gen_random_bytes gen_salt pgp_(sym|pub)_encrypt(_bytea)? uuid_generate_v(1|1mc|4)
+`)
+
+/** These change no data, but their answer belongs to one server or connection. Many are marked stable. */
+const ABOUT_THE_SERVER = anyOf(`
+  currval lastval pg_sequence_last_value pg_get_sequence_data
+  pg_(try_)?advisory_.* pg_lock_status pg_blocking_pids pg_safe_snapshot_blocking_pids
+  pg_stat_get_.* pg_stat_file pg_backend_pid pg_prepared_statement pg_prepared_xact pg_cursor
+  pg_listening_channels pg_notification_queue_usage
+  txid_current.* txid_status pg_current_.* pg_xact_status pg_export_snapshot pg_last_.* mxid_age
+  pg_is_in_recovery pg_is_wal_replay_paused pg_get_wal_.* pg_walfile_name.* pg_control_.*
+  pg_get_replication_slots pg_show_.* pg_hba_file_rules pg_ident_file_mappings pg_config
+  pg_postmaster_start_time pg_conf_load_time pg_get_backend_memory_contexts pg_get_shmem_.* pg_get_aios
+  pg_(relation|total_relation|table|indexes|database|tablespace)_size pg_ls_.* pg_read_(binary_)?file
+  lo_get lo_tell(64)? lo_lseek(64)? lo_close loread
+`)
+
+/** From pg_stat_statements and pg_buffercache. */
+const ABOUT_THE_SERVER_IN_EXTENSIONS = anyOf('pg_stat_statements(_info)? pg_buffercache_(pages|summary)')
+
+const LEAVES_STATE = anyOf('set_config setseed pg_(try_)?advisory_lock(_shared)? dblink_connect(_u)?')
+
+/** Whether a function of this name leaves something on its connection, which is known without a catalog. */
+export function leavesState(name: string): boolean {
+  return LEAVES_STATE.test(name)
+}
+
+/** What calling one of PostgreSQL's own functions does. */
+export function builtInEffect(name: string, volatile: boolean): Effect {
+  if (leavesState(name)) return HOLDS_STATE
+  if (ABOUT_THE_SERVER.test(name)) return PRIMARY_FUNCTION
+  return volatile && !HARMLESS.test(name) ? VOLATILE : READ
+}
+
+/** What calling an extension's compiled function does. */
+export function compiledEffect(name: string, volatile: boolean): Effect {
+  if (ABOUT_THE_SERVER_IN_EXTENSIONS.test(name)) return PRIMARY_FUNCTION
+  return volatile && !HARMLESS_IN_EXTENSIONS.test(name) ? VOLATILE : READ
+}

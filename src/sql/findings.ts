@@ -1,0 +1,18 @@
+import { combine, type Effect, READ } from './effect.js'
+import { type Reference, reference, type ReferenceKind } from './reference.js'
+
+/** Collects what is learned while walking the statements of one text. */
+export class Findings {
+  effect: Effect = READ
+  readonly references = new Set<Reference>()
+  /** The value of a string or number mattered, so other texts of the same shape may differ. */
+  readsLiterals = false
+
+  add(found: Effect): void {
+    this.effect = combine(this.effect, found)
+  }
+
+  refer(kind: ReferenceKind, path: readonly string[]): void {
+    this.references.add(reference(kind, path))
+  }
+}

@@ -1,0 +1,145 @@
+import type * as Tree from 'libpg-query'
+import { leavesState } from './built-ins.js'
+import { DDL, HOLDS_STATE, IN_TRANSACTION, ROW_LOCK, WRITE } from './effect.js'
+import type { Findings } from './findings.js'
+import { isTemporary, namesIn } from './nodes.js'
+
+/** The common table expressions in view: the first `count` of `positions`, and those of outer queries. */
+interface Scope {
+  readonly positions: ReadonlyMap<string, number>
+  readonly count: number
+  readonly outer: Scope | undefined
+}
+
+type Pending = [node: object, scope: Scope | undefined]
+
+const BETWEEN_OPERATORS = ['<', '<=', '>', '>=']
+
+/**
+ * Notes everything a query or DML statement does and names. It descends through every field, so syntax it
+ * has never heard of cannot hide a call, and it keeps its own stack, so depth cannot overflow one.
+ */
+export function walkQuery(root: object, findings: Findings): void {
+  const pending: Pending[] = [[root, undefined]]
+  for (let next = pending.pop(); next; next = pending.pop()) {
+    const [node, outer] = next
+    const { withClause } = node as { withClause?: Tree.WithClause }
+    const scope = withClause ? enterWith(withClause, outer, pending) : outer
+    for (const [key, child] of Object.entries(node) as [string, unknown][]) {
+      if (typeof child !== 'object' || child === null) continue
+      if (visit(key, child, scope, findings)) pending.push([child, scope])
+    }
+  }
+}
+
+/** Queues each expression with the names it can see, and returns the scope of the main query. */
+function enterWith(clause: Tree.WithClause, outer: Scope | undefined, pending: Pending[]): Scope {
+  const ctes = (clause.ctes ?? []).flatMap((node) => ('CommonTableExpr' in node ? node.CommonTableExpr : []))
+  const positions = new Map(ctes.map((cte, index) => [cte.ctename ?? '', index]))
+  for (const [index, cte] of ctes.entries()) {
+    pending.push([cte, { positions, count: clause.recursive ? ctes.length : index, outer }])
+  }
+  return { positions, count: ctes.length, outer }
+}
+
+function isCte(name: string, innermost: Scope | undefined): boolean {
+  for (let scope = innermost; scope; scope = scope.outer) {
+    if ((scope.positions.get(name) ?? Infinity) < scope.count) return true
+  }
+  return false
+}
+
+/** Returns whether to descend into the node. */
+function visit(key: string, node: object, scope: Scope | undefined, findings: Findings): boolean {
+  switch (key) {
+    case 'withClause':
+    case 'A_Const':
+      return false
+    case 'InsertStmt':
+    case 'UpdateStmt':
+    case 'DeleteStmt':
+    case 'MergeStmt':
+      findings.add(WRITE)
+      break
+    case 'lockingClause':
+      // `FOR UPDATE OF` lists aliases, not relations.
+      findings.add(ROW_LOCK)
+      return false
+    case 'intoClause':
+    case 'into': {
+      const { rel, onCommit } = node as Tree.IntoClause
+      findings.add(DDL)
+      if (isTemporary(rel) && onCommit !== 'ONCOMMIT_DROP') findings.add(HOLDS_STATE)
+      return false
+    }
+    case 'RangeVar': {
+      const { schemaname = '', relname = '' } = node as Tree.RangeVar
+      if (schemaname || !isCte(relname, scope)) findings.refer('relation', [schemaname, relname])
+      return false
+    }
+    case 'FuncCall':
+    case 'funccall':
+      visitCall(node, findings)
+      break
+    case 'ColumnRef': {
+      const { fields = [] } = node as Tree.ColumnRef
+      if (fields.length > 1) for (const name of namesIn(fields.slice(-1))) findings.refer('field', [name])
+      return false
+    }
+    case 'A_Indirection':
+      for (const name of namesIn((node as Tree.A_Indirection).indirection)) {
+        findings.refer('maybe-function', [name])
+        if (leavesState(name)) findings.add(HOLDS_STATE)
+      }
+      break
+    case 'typeName':
+      findings.refer('type', namesIn((node as Tree.TypeName).names))
+      break
+    default:
+      for (const path of operatorsOf(key, node)) findings.refer('operator', path)
+  }
+  return true
+}
+
+/** The operators a node applies, whether or not they are spelled out. */
+function operatorsOf(key: string, node: object): string[][] {
+  switch (key) {
+    case 'A_Expr': {
+      const { kind, name } = node as Tree.A_Expr
+      return kind?.includes('BETWEEN') ? BETWEEN_OPERATORS.map((operator) => [operator]) : [namesIn(name)]
+    }
+    case 'SubLink': {
+      const { testexpr, operName } = node as Tree.SubLink
+      return testexpr ? [operName ? namesIn(operName) : ['=']] : []
+    }
+    case 'useOp':
+      return [namesIn(node as Tree.Node[])]
+    case 'CaseExpr':
+      return (node as Tree.CaseExpr).arg ? [['=']] : []
+    case 'JoinExpr': {
+      const { usingClause, isNatural } = node as Tree.JoinExpr
+      return usingClause || isNatural ? [['=']] : []
+    }
+    default:
+      return []
+  }
+}
+
+function visitCall({ funcname, args = [] }: Tree.FuncCall, findings: Findings): void {
+  const path = namesIn(funcname)
+  const name = path.at(-1) ?? ''
+  if (name === 'set_config' && (path.at(-2) ?? 'pg_catalog') === 'pg_catalog') {
+    findings.add(isTrue(args[2], findings) ? IN_TRANSACTION : HOLDS_STATE)
+    return
+  }
+  if (leavesState(name)) findings.add(HOLDS_STATE)
+  findings.refer('function', path)
+}
+
+function isTrue(node: Tree.Node | undefined, findings: Findings): boolean {
+  if (!node || !('A_Const' in node)) return false
+  const { boolval, sval } = node.A_Const
+  if (!sval) return boolval?.boolval === true
+  findings.readsLiterals = true
+  return /^(?:t|true|y|yes|on|1)$/i.test(sval.sval ?? '')
+}
