@@ -85,8 +85,8 @@ const TREES = `
 const EDGES = `
   select case
       when m[1] ${EQ} 'relid' then 'relation' when m[1] ${EQ} 'opno' then 'operator'
-      when m[1] ${EQ} 'resulttype' then 'domain' else 'function' end,
-    m[2]::pg_catalog.oid
+      when m[1] ${EQ} 'resulttype' then 'domain' else 'function' end as class,
+    m[2]::pg_catalog.oid as id
   from (${TREES}) t (tree),
     pg_catalog.regexp_matches(tree::${TEXT}, ':(relid|opno|resulttype|funcid|aggfnoid|winfnoid) ([0-9]+)', 'g') m
   union all
@@ -129,21 +129,30 @@ const DESCRIBE_FUNCTION = `
   from pg_catalog.pg_proc p where r.class ${EQ} 'function' and p.oid ${EQ} r.id`
 
 /**
- * One statement that sets nothing, so it passes through a transaction-mode pooler. The edges are gathered
- * into arrays to keep the planner's row estimates, and so its cost, below the point where it would use JIT.
+ * The same rows, behind a condition that is always true but that the planner takes to be rare. Its estimates
+ * otherwise multiply through the recursion until it spends a second on JIT compilation.
  */
+function few(query: string, column: string): string {
+  return `(select * from (${query} offset 0) s where coalesce(${column}, ${column}) ${EQ} ${column})`
+}
+
+const WANTED = `
+  select * from rows from (
+    pg_catalog.unnest($1::${TEXT}[]),
+    pg_catalog.unnest($2::pg_catalog.name[]),
+    pg_catalog.unnest($3::pg_catalog.name[])
+  ) with ordinality w (kind, schema, name, ref)`
+
+/** One statement that sets nothing, so it passes through a transaction-mode pooler. */
 export const CATALOG_QUERY = `
   with recursive user_casts as materialized (select * from pg_catalog.pg_cast where oid ${IS_USERS}),
   reached (ref, class, id) as (
-    select w.ref, o.class, o.id
-    from rows from (
-      pg_catalog.unnest($1::${TEXT}[]), pg_catalog.unnest($2::pg_catalog.name[]), pg_catalog.unnest($3::pg_catalog.name[])
-    ) with ordinality w (kind, schema, name, ref), lateral (${CANDIDATES}) o (class, id, namespace)
+    select w.ref, o.class, o.id from ${few(WANTED, 'ref')} w, lateral (${CANDIDATES}) o (class, id, namespace)
     where w.schema ${EQ} '' or (
       select nspname ${EQ} w.schema or w.schema ${EQ} 'pg_temp' and nspname ${MATCHES} '^pg_temp_'
       from pg_catalog.pg_namespace where oid ${EQ} o.namespace)
     union
-    select r.ref, e.class, e.id from reached r, lateral (${EDGES}) e (class, id)
+    select r.ref, e.class, e.id from ${few('select * from reached', 'ref')} r, lateral ${few(EDGES, 'id')} e
   )
   select distinct r.ref::${TEXT} as ref,
     coalesce((${DESCRIBE_RELATION}), (${DESCRIBE_FUNCTION}), '{"is":"other"}')::${TEXT} as object

@@ -53,7 +53,7 @@ export class Classifier {
   readonly #catalog: Catalog
   readonly #epochMillis: number
   #epoch = 0
-  #epochTimer: NodeJS.Timeout | undefined
+  #nextEpochScheduled = false
 
   constructor(options: ClassifierOptions) {
     const { lookUp, cacheBytes = 8 * 1024 * 1024, catalogTtlMillis = 30_000, ...overrides } = options
@@ -131,8 +131,10 @@ export class Classifier {
 
   /** A timer makes verdicts look at the age of their facts now and then, so that a hit reads no clock. */
   #scheduleNextEpoch(): void {
-    this.#epochTimer ??= setTimeout(() => {
-      this.#epochTimer = undefined
+    if (this.#nextEpochScheduled) return
+    this.#nextEpochScheduled = true
+    setTimeout(() => {
+      this.#nextEpochScheduled = false
       this.#epoch++
     }, this.#epochMillis).unref()
   }

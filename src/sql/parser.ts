@@ -41,7 +41,7 @@ export async function parse(text: string): Promise<Parsed> {
   if (!library) return 'failed'
   try {
     // A stack overflow corrupts the WebAssembly instance. Unlike `parseSync`, this waits for a fresh one.
-    const tree = (await library.parse(text)) as LibPgQuery.ParseResult
+    const tree = await library.parse(text)
     return (tree.stmts ?? []).flatMap(({ stmt }) => stmt ?? [])
   } catch (error) {
     return error instanceof library.SqlError ? 'rejected' : 'failed'
