@@ -33,7 +33,7 @@ export function serverConfig(plan: Plan, machine: Machine): string {
   return formatSettings({
     ...DEFAULTS,
     ...machine.listenSettings,
-    unix_socket_directories: machine.home,
+    unix_socket_directories: `"${machine.home.replaceAll('"', '""')}"`,
     cluster_name: machine.name,
     synchronous_standby_names: plan.synchronousStandbyNames,
     ...(plan.tls && { ssl: true }),
@@ -43,7 +43,7 @@ export function serverConfig(plan: Plan, machine: Machine): string {
 
 export function accessRules(plan: Plan): string {
   const type = plan.tls ? 'hostssl' : 'host'
-  return ['local all all', `${type} all all all`, `${type} replication all all`]
+  return ['local all all', 'local replication all', `${type} all all all`, `${type} replication all all`]
     .map((rule) => `${rule} scram-sha-256\n`)
     .join('')
 }
@@ -58,7 +58,7 @@ export function streamingSettings(
   const conninfo = [
     `user=replicator password=${credentials.replicatorPassword}`,
     `host=${upstream.host} port=${upstream.port} application_name=${name}`,
-    ...(plan.tls ? ['sslmode=require'] : []),
+    ...(plan.tls && !plan.partitions ? ['sslmode=require'] : []),
   ]
   return { primary_conninfo: conninfo.join(' '), ...(plan.slots && { primary_slot_name: name }) }
 }

@@ -14,6 +14,7 @@ const DEFAULT_IMAGE = 'postgres:18'
 const RESERVED_SETTINGS = new Set([
   'port',
   'listen_addresses',
+  'unix_socket_directories',
   'cluster_name',
   'data_directory',
   'hba_file',
@@ -58,7 +59,7 @@ export function planCluster(options: ClusterOptions, env: NodeJS.ProcessEnv): Pl
     slots: options.slots ?? false,
     settings,
     tls: options.tls ?? false,
-    partitions: options.partitions ?? false,
+    partitions: backend === 'local' && (options.partitions ?? false),
     backend,
     binDir: options.binDir ?? (env.PG_SWITCHYARD_BIN_DIR || undefined),
     image: options.image ?? (env.PG_SWITCHYARD_IMAGE || DEFAULT_IMAGE),

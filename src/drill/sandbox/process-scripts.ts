@@ -35,6 +35,5 @@ kill_tree() {
 release_memory() {
   segment=$(sed -n '7s/.* //p' "$1/postmaster.pid" 2>/dev/null) || :
   [ -z "$segment" ] || ipcrm -m "$segment" 2>/dev/null || :
-  rm -f "$1/postmaster.pid"
 }
 `

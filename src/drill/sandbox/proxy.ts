@@ -5,19 +5,22 @@ import type { Address } from './types.js'
 /** Says whether traffic is held back, given the first bytes that the connecting side sent. */
 export type Barrier = (greeting: string) => boolean
 
+/** A TCP address or a Unix socket. */
+export type Target = Address | { path: string }
+
 /** Enough for an encryption request and the startup packet after it. */
 const GREETING_BYTES = 512
 
 /** A TCP proxy that can go silent. As on a real network, what was held back arrives after healing. */
 export class Proxy {
   readonly #address: Address
-  readonly #target: Address
+  readonly #target: Target
   readonly #blocked: Barrier
   readonly #links = new Set<Link>()
   #listener: Server | undefined
   #serving = false
 
-  constructor(address: Address, target: Address, blocked: Barrier) {
+  constructor(address: Address, target: Target, blocked: Barrier) {
     this.#address = address
     this.#target = target
     this.#blocked = blocked
@@ -61,7 +64,7 @@ class Link {
   #server: Socket | undefined
   #greeting = ''
 
-  constructor(client: Socket, target: Address, blocked: Barrier, onClose: () => void) {
+  constructor(client: Socket, target: Target, blocked: Barrier, onClose: () => void) {
     this.#client = client
     this.#blocked = blocked
     this.#onClose = onClose

@@ -1,14 +1,16 @@
 import { spawn, type SpawnOptions } from 'node:child_process'
 import { PATIENCE_MILLIS } from './wait.js'
+import type { Watchdog } from './watchdog.js'
 
 /** Runs a program to its end and returns its output. A failure quotes its output, never its arguments. */
 export function runProgram(
   file: string,
   args: readonly string[],
-  options: SpawnOptions = {},
+  { watchdog, ...options }: SpawnOptions & { watchdog?: Watchdog } = {},
 ): Promise<string> {
   return new Promise((resolve, reject) => {
     const child = spawn(file, args, { ...options, stdio: ['ignore', 'pipe', 'pipe'] })
+    watchdog?.watch(child)
     let output = ''
     let complaints = ''
     const timer = setTimeout(() => {

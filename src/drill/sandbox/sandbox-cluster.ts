@@ -1,6 +1,7 @@
 import type { Backend } from './backend.js'
 import { SandboxNode } from './sandbox-node.js'
 import type { Server } from './server.js'
+import { IS_STREAMING, RECONNECT_MILLIS } from './standby.js'
 import type { Cluster, NodeEntry } from './types.js'
 import { waitFor } from './wait.js'
 
@@ -48,23 +49,25 @@ export class SandboxCluster implements Cluster {
   async caughtUp(): Promise<void> {
     const primary = await this.currentPrimary()
     const target = await flushWal(primary)
-    await Promise.all(
-      this.nodes.map((node) =>
-        waitFor(`${node.name} to replay the WAL of ${primary.name}`, async () => {
-          if (!(await this.#descendsFrom(node, primary))) return true
-          const { rows } = await node.query<{ done: boolean }>(
-            'select pg_is_wal_replay_paused() or pg_last_wal_replay_lsn() >= $1 as done',
-            [target],
-          )
-          return rows[0]!.done
-        }),
-      ),
-    )
+    await Promise.all(this.nodes.map((node) => this.#awaitReplay(node, primary, target)))
   }
 
   stop(): Promise<void> {
     this.#stopped ??= Promise.all(this.nodes.map((node) => node.retire())).then(() => this.#backend.destroy())
     return this.#stopped
+  }
+
+  #awaitReplay(node: SandboxNode, primary: SandboxNode, target: string): Promise<void> {
+    let lastStreamed = performance.now()
+    return waitFor(`${node.name} to replay the WAL of ${primary.name}`, async () => {
+      if (!(await this.#descendsFrom(node, primary))) return true
+      const { rows } = await node.query<{ done: boolean; streaming: boolean }>(
+        `select pg_is_wal_replay_paused() or pg_last_wal_replay_lsn() >= $1 as done, ${IS_STREAMING} as streaming`,
+        [target],
+      )
+      if (rows[0]!.streaming) lastStreamed = performance.now()
+      return rows[0]!.done || performance.now() - lastStreamed > RECONNECT_MILLIS
+    })
   }
 
   /** Whether WAL can flow from `primary` to `node`, directly or through other standbys. */

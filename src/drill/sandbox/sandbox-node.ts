@@ -5,9 +5,6 @@ import * as standby from './standby.js'
 import type { Address, ClusterNode, Login, PartitionSide } from './types.js'
 import { poll } from './wait.js'
 
-/** How long a repointed standby is given to stream. One that has diverged never will. */
-const RECONNECT_MILLIS = 15_000
-
 export class SandboxNode implements ClusterNode {
   readonly name: string
   readonly host: string
@@ -35,7 +32,8 @@ export class SandboxNode implements ClusterNode {
   dsnFor({ user = 'postgres', password, database = 'postgres' }: Login): string {
     password ??= user === 'postgres' ? this.#server.credentials.superuserPassword : undefined
     const login = (password === undefined ? [user] : [user, password]).map(encodeURIComponent).join(':')
-    // pg decodes the path with decodeURI.
+    // pg reads the path with decodeURI, so no spelling gets these two through.
+    if (/[?#]/.test(database)) throw new TypeError('dsnFor: pg cannot read a DSN whose database has ? or #')
     return `postgres://${login}@${this.host}:${this.port}/${encodeURI(database)}`
   }
 
@@ -167,7 +165,10 @@ export class SandboxNode implements ClusterNode {
     const upstream = await this.upstream()
     if (!upstream) return
     const { host, port } = upstream.peerAddress
-    await poll(() => this.#server.value<boolean>(standby.IS_STREAMING_FROM, [host, port]), RECONNECT_MILLIS)
+    await poll(
+      () => this.#server.value<boolean>(standby.IS_PAUSED_OR_STREAMING_FROM, [host, port]),
+      standby.RECONNECT_MILLIS,
+    )
   }
 
   #other(node: ClusterNode): SandboxNode {

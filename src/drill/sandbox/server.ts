@@ -1,4 +1,4 @@
-import { Client, escapeLiteral, type QueryResult, type QueryResultRow } from 'pg'
+import { Client, DatabaseError, escapeLiteral, type QueryResult, type QueryResultRow } from 'pg'
 import type { Machine, ShellInput } from './backend.js'
 import { redact, type Credentials } from './credentials.js'
 import type { Plan } from './options.js'
@@ -32,7 +32,9 @@ export class Server {
     let cause = ''
     const accepting = async (): Promise<boolean> => {
       if ((await this.machine.pid()) === undefined) throw new Error('The server exited')
-      return this.connected(() => Promise.resolve(true)).catch((error: Error) => {
+      return this.connected(() => Promise.resolve(true)).catch(async (error: Error) => {
+        // Callers should hear "starting up" as they would without a proxy.
+        if (error instanceof DatabaseError) await this.machine.setServing(true)
         cause = error.message
         return false
       })
@@ -40,6 +42,7 @@ export class Server {
     try {
       if (!(await poll(accepting, PATIENCE_MILLIS))) throw new Error(cause)
     } catch (error) {
+      await this.kill()
       throw await this.failure(`did not start. ${(error as Error).message}`)
     }
     await this.machine.setServing(true)
@@ -53,7 +56,7 @@ export class Server {
   }
 
   async kill(): Promise<void> {
-    await this.#signal('kill_tree "$1"; release_memory data')
+    await this.#signal('kill_tree "$1"; release_memory data; rm -f data/postmaster.pid')
     await waitFor(`${this.name} to exit`, async () => (await this.machine.pid()) === undefined)
     this.#frozen = false
     await this.machine.setServing(false)

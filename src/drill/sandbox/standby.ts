@@ -7,8 +7,11 @@ const CUT = 'options=--replication_cut_by_sandbox=on'
 /** Also matches the keyword after a failover tool has rewritten the string. */
 const CUT_PATTERN = /\s*options\s*=\s*'?--replication_cut_by_sandbox=on'?/g
 
-const IS_STREAMING = "exists (select from pg_stat_wal_receiver where status = 'streaming')"
-export const IS_STREAMING_FROM = `exists (select from pg_stat_wal_receiver
+/** How long a standby gets to find its upstream. It tries every five seconds, and in vain if it has diverged. */
+export const RECONNECT_MILLIS = 12_000
+
+export const IS_STREAMING = "exists (select from pg_stat_wal_receiver where status = 'streaming')"
+export const IS_PAUSED_OR_STREAMING_FROM = `pg_is_wal_replay_paused() or exists (select from pg_stat_wal_receiver
   where status = 'streaming' and sender_host = $1 and sender_port = $2)`
 
 /** Whether a `primary_conninfo` leads to this address and has not been cut. */
@@ -57,7 +60,19 @@ export async function cutReplication(standby: Server): Promise<void> {
   const conninfo = await standby.value<string>("current_setting('primary_conninfo')")
   if (conninfo === '') return
   await standby.alterSystem({ primary_conninfo: `${conninfo.replace(CUT_PATTERN, '')} ${CUT}` })
-  await standby.until('to stop receiving WAL', `not ${IS_STREAMING}`)
+  await endReceiver(standby)
+}
+
+/** A standby acts on a new `primary_conninfo` only when it runs out of WAL, which a paused one never does. */
+async function endReceiver(standby: Server): Promise<void> {
+  const pid = await standby.value<number | null>('select pid from pg_stat_wal_receiver')
+  if (pid === null) return
+  await standby.shell('kill "$1" 2>/dev/null || :', { args: [String(pid)] })
+  await standby.until(
+    'to stop receiving WAL',
+    'not exists (select from pg_stat_wal_receiver where pid = $1)',
+    [pid],
+  )
 }
 
 export async function restoreReplication(standby: Server): Promise<void> {

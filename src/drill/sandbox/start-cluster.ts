@@ -1,4 +1,5 @@
 import type { Backend } from './backend.js'
+import { createContainerBackend } from './containers/container-backend.js'
 import { makeCredentials, type Credentials } from './credentials.js'
 import { configureStandby, copyLive, initialize } from './data-directory.js'
 import { majorVersion, OLDEST_VERSION } from './local/binaries.js'
@@ -21,7 +22,7 @@ import { allFinished } from './wait.js'
 export async function startCluster(options: ClusterOptions = {}): Promise<Cluster> {
   const plan = planCluster(options, process.env)
   const credentials = await makeCredentials(plan.tls, plan.names)
-  const backend = await createLocalBackend(plan)
+  const backend = await (plan.backend === 'local' ? createLocalBackend : createContainerBackend)(plan)
   try {
     return await populate(backend, plan, credentials)
   } catch (error) {

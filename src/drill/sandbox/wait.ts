@@ -14,9 +14,19 @@ export async function poll(check: () => boolean | Promise<boolean>, millis: numb
 }
 
 export async function waitFor(what: string, check: () => boolean | Promise<boolean>): Promise<void> {
-  if (!(await poll(check, PATIENCE_MILLIS))) {
-    throw new Error(`Gave up after ${PATIENCE_MILLIS / 1000} s waiting for ${what}`)
-  }
+  if (!(await poll(check, PATIENCE_MILLIS))) throw gaveUp(what, PATIENCE_MILLIS)
+}
+
+/** Stops waiting for work that has no limit of its own. */
+export function bounded<T>(what: string, work: Promise<T>, millis = PATIENCE_MILLIS): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(gaveUp(what, millis)), millis)
+    work.finally(() => clearTimeout(timer)).then(resolve, reject)
+  })
+}
+
+function gaveUp(what: string, millis: number): Error {
+  return new Error(`Gave up after ${millis / 1000} s waiting for ${what}`)
 }
 
 /** Like `Promise.all`, but lets all work finish before it rejects, so that clean-up races with nothing. */

@@ -1,4 +1,4 @@
-import { spawn, type ChildProcessByStdio } from 'node:child_process'
+import { spawn, type ChildProcess, type ChildProcessByStdio } from 'node:child_process'
 import type { Socket } from 'node:net'
 import type { Writable } from 'node:stream'
 import { waitFor } from './wait.js'
@@ -9,6 +9,7 @@ import { waitFor } from './wait.js'
  */
 export class Watchdog {
   readonly #child: ChildProcessByStdio<Writable, null, null>
+  readonly #pids = new Set<number>()
   #ended = false
 
   constructor(file: string, args: readonly string[]) {
@@ -21,6 +22,17 @@ export class Watchdog {
 
   tell(line: string): void {
     if (this.#child.stdin.writable) this.#child.stdin.write(`${line}\n`)
+  }
+
+  /** Tells it the ids of all watched processes, now and when this one exits. */
+  watch(child: ChildProcess): void {
+    const { pid } = child
+    if (pid === undefined) return
+    this.tell([...this.#pids.add(pid)].join(' '))
+    child.on('exit', () => {
+      this.#pids.delete(pid)
+      this.tell([...this.#pids].join(' '))
+    })
   }
 
   /** Has it clean up now. */

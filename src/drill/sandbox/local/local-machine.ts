@@ -4,6 +4,7 @@ import { delimiter, join } from 'node:path'
 import type { Machine, ShellInput } from '../backend.js'
 import { runProgram } from '../run-program.js'
 import type { Address, PartitionSide } from '../types.js'
+import type { Watchdog } from '../watchdog.js'
 import type { Account } from './account.js'
 import { copyTree } from './copy-tree.js'
 import type { Endpoint } from './local-network.js'
@@ -12,9 +13,7 @@ import type { Endpoint } from './local-network.js'
 export interface LocalHost {
   binDir: string
   account: Account | undefined
-  /** The processes to end if the sandbox's owner dies. */
-  watch(pid: number): void
-  forget(pid: number): void
+  watchdog: Watchdog
 }
 
 export class LocalMachine implements Machine {
@@ -40,7 +39,10 @@ export class LocalMachine implements Machine {
   }
 
   shell(script: string, { args = [], env }: ShellInput = {}): Promise<string> {
-    return runProgram('/bin/sh', ['-c', script, 'sh', ...args], this.#spawnOptions(env))
+    return runProgram('/bin/sh', ['-c', script, 'sh', ...args], {
+      ...this.#spawnOptions(env),
+      watchdog: this.#host.watchdog,
+    })
   }
 
   async launch(): Promise<void> {
@@ -50,16 +52,10 @@ export class LocalMachine implements Machine {
       detached: true,
       stdio: 'ignore',
     })
-    const { pid } = child
-    if (pid !== undefined) {
-      this.#pid = pid
-      this.#host.watch(pid)
-      child.unref()
-      child.on('exit', () => {
-        this.#pid = undefined
-        this.#host.forget(pid)
-      })
-    }
+    this.#pid = child.pid
+    this.#host.watchdog.watch(child)
+    child.unref()
+    child.on('exit', () => (this.#pid = undefined))
     await once(child, 'spawn')
   }
 

@@ -1,3 +1,5 @@
+import { join } from 'node:path'
+import type { Plan } from '../options.js'
 import { LOOPBACK, PortReservations } from '../ports.js'
 import { Proxy } from '../proxy.js'
 import type { Address, PartitionSide } from '../types.js'
@@ -15,18 +17,18 @@ export interface Endpoint {
 
 /** The ports of a local cluster and, if it can be partitioned, the proxies in front of its nodes. */
 export class LocalNetwork {
-  readonly #proxied: boolean
+  readonly #plan: Plan
   readonly #ports = new PortReservations()
   readonly #proxies: Proxy[] = []
   readonly #partitions = new Map<string | undefined, PartitionSide | undefined>()
 
-  constructor(proxied: boolean) {
-    this.#proxied = proxied
+  constructor(plan: Plan) {
+    this.#plan = plan
   }
 
-  async attach(name: string): Promise<Endpoint> {
+  async attach(name: string, home: string): Promise<Endpoint> {
     const directAddress = await this.#address()
-    if (!this.#proxied) {
+    if (!this.#plan.partitions) {
       return {
         directAddress,
         clientAddress: directAddress,
@@ -38,9 +40,11 @@ export class LocalNetwork {
     }
 
     const [clientAddress, peerAddress] = [await this.#address(), await this.#address()]
+    // TLS would hide which node is calling. On its Unix socket a server does without.
+    const peerTarget = this.#plan.tls ? { path: join(home, `.s.PGSQL.${directAddress.port}`) } : directAddress
     const proxies = [
       new Proxy(clientAddress, directAddress, () => this.#cutOff(name, 'clients')),
-      new Proxy(peerAddress, directAddress, (greeting) =>
+      new Proxy(peerAddress, peerTarget, (greeting) =>
         [name, /sandbox\.origin=(\w+)/.exec(greeting)?.[1]].some((end) => this.#cutOff(end, 'peers')),
       ),
     ]
