@@ -124,6 +124,9 @@ export function testClusterContract(base: ClusterOptions) {
     const settings = ['cluster_name', 'primary_slot_name', 'work_mem', 'default_transaction_read_only']
     const values = await Promise.all(settings.map((name) => value(node1, `current_setting('${name}')`)))
     expect(values).toEqual(['node1', 'node1', '7MB', 'off'])
+    const rewound = await value(node1, "pg_read_file('backup_label.old') like '%pg_rewind%'")
+    const canRewind = "select 'pg_rewind' in (select pg_ls_dir(setting)) from pg_config where name = 'BINDIR'"
+    expect(rewound).toBe(await value(node1, canRewind))
 
     await node2.kill()
     await node1.promote()
