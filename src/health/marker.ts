@@ -1,0 +1,65 @@
+/** The custom setting in which promotion keeps its state on each server. Anyone can read it: no secrets. */
+export const MARKER_SETTING = 'switchyard.state'
+
+export type Phase =
+  /** A standby that was cut off from its primary. */
+  | 'detached'
+  /** Another standby was chosen, and may have been promoted. */
+  | 'yielding'
+  /** This standby was chosen. There is no way back. */
+  | 'promoting'
+  | 'leading'
+  | 'following'
+  /** A primary that takes no writes while it is being switched over. */
+  | 'draining'
+  | 'deposed'
+
+export interface Marker {
+  readonly v: 1
+  /** The system identifier, so that a configuration copied to another cluster means nothing there. */
+  readonly cluster: string
+  readonly phase: Phase
+  /** The timeline being ended, or for `leading`, `following` and `deposed` the one that replaced it. */
+  readonly timeline: number
+  /** Where a detached standby streamed from. */
+  readonly origin?: { readonly address: Readonly<Record<string, string>>; readonly slot: string }
+  /** The replication name of the chosen standby, and whether other nodes may go by it too. */
+  readonly candidate?: { readonly name: string; readonly shared: boolean }
+  /** What fencing overwrote. */
+  readonly unfenced?: { readonly quorum: string; readonly readOnly: boolean }
+  /** The quorum setting to start with, and the one to return to as nodes come back. */
+  readonly quorum?: { readonly now: string; readonly wanted: string }
+  /** The last position that the old and the new history share. */
+  readonly forkedAt?: string
+  /** When the failover happened, in milliseconds since 1970. A switchover leaves it out. */
+  readonly failedOverAt?: number
+}
+
+/** Reads one of our JSON settings. One that is unreadable, or another cluster's, counts as unset. */
+export function parseRecord<T extends { v: 1; cluster: string; timeline: number }>(
+  text: string | null | undefined,
+  cluster: string | undefined,
+): T | undefined {
+  if (!text) return undefined
+  try {
+    const record = JSON.parse(text) as Partial<T> | null
+    const valid = record?.v === 1 && record.cluster === cluster && Number.isInteger(record.timeline)
+    return valid ? (record as T) : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** The newest timeline that the marker proves to exist. */
+export function timelineKnownTo(marker: Marker | undefined): number {
+  return marker?.timeline ?? 0
+}
+
+export function isFenced(marker: Marker | undefined): boolean {
+  return marker?.phase === 'draining' || marker?.phase === 'deposed'
+}
+
+/** Whether a successor to the primary of this timeline has been chosen, and so may already be running. */
+export function namesSuccessor(marker: Marker | undefined, timeline: number): boolean {
+  return marker?.timeline === timeline && (marker.phase === 'promoting' || marker.candidate !== undefined)
+}
