@@ -1,1 +1,1 @@
-export {}
+export { RouterDialect, type RouterDialectConfig } from './dialect.js'

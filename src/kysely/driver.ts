@@ -1,0 +1,40 @@
+import {
+  CompiledQuery,
+  PostgresDriver,
+  type DatabaseConnection,
+  type PostgresCursorConstructor,
+  type PostgresPool,
+} from 'kysely'
+import type pg from 'pg'
+import { RouterConnection, type LazyClient } from './connection.js'
+
+/** Transactions and savepoints are Kysely's own. Only the connections differ. */
+export class RouterDriver extends PostgresDriver {
+  readonly #lazy: pg.Pool
+  readonly #cursor: PostgresCursorConstructor | undefined
+
+  constructor(lazy: pg.Pool, cursor: PostgresCursorConstructor | undefined) {
+    super({ pool: lazy as unknown as PostgresPool })
+    this.#lazy = lazy
+    this.#cursor = cursor
+  }
+
+  override async acquireConnection(): Promise<DatabaseConnection> {
+    return new RouterConnection((await this.#lazy.connect()) as LazyClient, this.#cursor)
+  }
+
+  override async rollbackTransaction(connection: DatabaseConnection): Promise<void> {
+    // After a failed COMMIT there is nothing to roll back, and no need to wait for a primary to say so.
+    if ((connection as RouterConnection).client.getTransactionStatus() === 'I') return
+    await connection.executeQuery(CompiledQuery.raw('rollback'))
+  }
+
+  override releaseConnection(connection: DatabaseConnection): Promise<void> {
+    ;(connection as RouterConnection).release()
+    return Promise.resolve()
+  }
+
+  override async destroy(): Promise<void> {
+    if (!this.#lazy.ending) await this.#lazy.end()
+  }
+}

@@ -1,0 +1,47 @@
+import { invalidOption } from '../../errors.js'
+import type { Balancer } from '../config/options.js'
+
+export interface Balanced {
+  readonly name: string
+  readonly weight: number
+  readonly load: number
+  readonly health: { readonly lagMillis: number | undefined }
+}
+
+/** Picks one of at least one node, all of which weigh more than 0. */
+export type Pick = <Node extends Balanced>(nodes: readonly Node[]) => Node
+
+export function createBalancer(balancer: Balancer, random: () => number = Math.random): Pick {
+  if (balancer === 'least-busy') return (nodes) => leastBusy(nodes, random)
+  if (balancer === 'round-robin') {
+    let turn = 0
+    return <Node>(nodes: readonly Node[]) => nodes[turn++ % nodes.length] as Node
+  }
+  return (nodes) => {
+    const candidates = nodes.map(({ name, weight, load, health }) => ({
+      name,
+      weight,
+      load,
+      lagMillis: health.lagMillis,
+    }))
+    const name = balancer(candidates)?.name
+    const chosen = nodes.find((node) => node.name === name)
+    if (!chosen) throw invalidOption('balancer', 'must return one of the candidates that it is given.')
+    return chosen
+  }
+}
+
+/** The less busy of two picks. The first goes by weight and wins a tie, so an idle pool follows the weights. */
+function leastBusy<Node extends Balanced>(nodes: readonly Node[], random: () => number): Node {
+  let total = 0
+  for (const node of nodes) total += node.weight
+  let index = 0
+  for (let left = random() * total; index < nodes.length - 1; index++) {
+    left -= (nodes[index] as Node).weight
+    if (left < 0) break
+  }
+  const first = nodes[index] as Node
+  if (first.load === 0) return first
+  const second = nodes[(index + 1 + Math.floor(random() * (nodes.length - 1))) % nodes.length] as Node
+  return second.load / second.weight < first.load / first.weight ? second : first
+}

@@ -1,0 +1,58 @@
+import { RouterError } from '../../errors.js'
+import type { Fleet } from '../fleet.js'
+
+function describeNodes(fleet: Fleet): string {
+  return fleet
+    .statuses()
+    .map((node) => `${node.name}: ${node.detail ?? `a ${node.role}`}`)
+    .join('; ')
+}
+
+function causes(fleet: Fleet): Error | undefined {
+  const errors = fleet.nodes.flatMap((node) => node.health.failure?.error ?? [])
+  return errors.length > 1 ? new AggregateError(errors, 'Several nodes failed') : errors[0]
+}
+
+export function noUsableNode(fleet: Fleet): RouterError {
+  return new RouterError('NO_USABLE_NODE', `No node is usable. ${describeNodes(fleet)}.`, {
+    cause: causes(fleet),
+  })
+}
+
+export function noPrimary(fleet: Fleet): RouterError {
+  return new RouterError('NO_PRIMARY', `There is no primary, so nothing was sent. ${describeNodes(fleet)}.`, {
+    cause: causes(fleet),
+  })
+}
+
+export function noReplica(fleet: Fleet): RouterError {
+  return new RouterError(
+    'NO_REPLICA',
+    `No replica can take this, and it may not use the primary. ${describeNodes(fleet)}.`,
+  )
+}
+
+export function poolEnded(): RouterError {
+  // The message is pg-pool's, which applications match on.
+  return new RouterError('POOL_ENDED', 'Cannot use a pool after calling end on the pool')
+}
+
+/** Why there is no primary, if waiting would not mend it. */
+export function permanentObstacle(fleet: Fleet): Error | undefined {
+  const { nodes, monitor } = fleet
+  if (monitor.topology.noWrites === 'tie') {
+    const rivals = nodes.filter((node) => node.outOfRotation === 'competing-primary')
+    // A tie may be only an old observation beside a new one.
+    if (rivals.some((node) => node.health.seenAt < monitor.writesStoppedAt)) return undefined
+    const names = rivals.map((node) => node.name).join(' and ')
+    return new RouterError(
+      'MULTIPLE_PRIMARIES',
+      `${names} each take writes, and neither has the newer history. Writes are stopped until one is shut down.`,
+    )
+  }
+  // A wrong password or certificate is reported at once and as it is, the way pg.Pool does.
+  const expected = nodes.find((node) => node.name === monitor.lastPrimary?.name) ?? nodes[0]
+  const failure = expected?.health.failure
+  const isFull = (failure?.error as { code?: string } | undefined)?.code === '53300'
+  return failure?.kind === 'rejected' || isFull ? failure?.error : undefined
+}
