@@ -32,6 +32,9 @@ export interface Observation {
   readonly database: string
   readonly marker: Marker | undefined
   readonly hidesWarnings: boolean
+  /** These two are kept for a failover, which cannot ask a dead primary. */
+  readonly clusterName: string
+  readonly quorum: string
   /** Missing where the server has no WAL functions. */
   readonly wal: WalFacts | undefined
 }
@@ -44,6 +47,8 @@ export const BASIC_PROBE = `select ${BASICS}`
 // Everything here is open to every role. Without pg_read_all_stats, received_tli reads as null.
 export const FULL_PROBE = `select ${BASICS},
   pg_catalog.current_setting('${MARKER_SETTING}', true) as marker,
+  pg_catalog.current_setting('cluster_name') as cluster_name,
+  pg_catalog.current_setting('synchronous_standby_names') as quorum,
   (pg_catalog.pg_control_system()).system_identifier as system_id,
   layout.wal_block_size as page_bytes, layout.bytes_per_wal_segment as segment_bytes,
   case when not recovering then pg_catalog.pg_current_wal_flush_lsn() end as flushed,
@@ -83,6 +88,8 @@ export function readObservation(row: TextRow): Observation {
     database: row.database ?? '',
     marker: parseRecord<Marker>(row.marker, systemId),
     hidesWarnings: row.messages === 'error',
+    clusterName: row.cluster_name ?? '',
+    quorum: row.quorum ?? '',
     wal: systemId === undefined ? undefined : readWalFacts(row),
   }
 }

@@ -7,7 +7,7 @@ import type { Settings } from './config/settings.js'
 import { clusterTag } from './consistency/token.js'
 import type { Announcer } from './events.js'
 import { RouterNode } from './router-node.js'
-import { describeNode, isGone, whyOutOfRotation, type NodeStatus } from './status.js'
+import { describeNode, isGone, whyOutOfRotation, type NodeStatus, type OutOfRotation } from './status.js'
 import { Line } from './waiting.js'
 
 export interface FleetListener {
@@ -19,6 +19,14 @@ export interface FleetListener {
 
 /** Lets statements that a fenced primary is about to refuse be refused, which is better than cut off. */
 const FENCED_GRACE_MILLIS = 1000
+
+/** Whether these are fresh enough depends on the read. */
+const MAY_SERVE_SOME_READS = new Set<OutOfRotation | undefined>([
+  undefined,
+  'lagging',
+  'unmeasured',
+  'no-wal-functions',
+])
 
 /** The nodes, and which of them serve what. It wakes waiting callers whenever that changes. */
 export class Fleet {
@@ -132,8 +140,7 @@ export class Fleet {
     this.#taggedCluster = cluster
     for (const node of this.nodes) node.outOfRotation = whyOutOfRotation(node, monitor, checksLag)
     this.standbys = this.nodes.filter(
-      ({ isStandby, outOfRotation: reason }) =>
-        isStandby && (reason === undefined || reason === 'lagging' || reason === 'no-wal-functions'),
+      ({ isStandby, outOfRotation: reason }) => isStandby && MAY_SERVE_SOME_READS.has(reason),
     )
     for (const node of this.nodes) this.#actOnChange(node)
     if (checksLag && this.nodes.some((node) => node.outOfRotation === 'no-wal-functions')) this.#warnOfNoWal()

@@ -89,6 +89,11 @@ export class RouterPool extends pg.Pool {
         set: () => undefined,
       })
     }
+    // Not a method, so that the types stay pg's own overloads.
+    function query(this: RouterPool, text: unknown, values?: unknown, last?: unknown): unknown {
+      return this.#query(text, values, last)
+    }
+    Object.defineProperty(this.prototype, 'query', { configurable: true, writable: true, value: query })
     // A view's listeners are its pool's.
     for (const name of EMITTER_METHODS) {
       const method = Reflect.get(pg.Pool.prototype, name) as (...args: unknown[]) => unknown
@@ -136,9 +141,7 @@ export class RouterPool extends pg.Pool {
     return this.#router.ready()
   }
 
-  /** @internal Left out of the declarations, so that pg's own overloads apply. */
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- one body for all of pg's overloads
-  override query(query: unknown, values?: unknown, last?: unknown): any {
+  #query(query: unknown, values: unknown, last: unknown): unknown {
     if (typeof query === 'function') {
       setImmediate(
         query as Callback,
@@ -233,6 +236,11 @@ export class RouterPool extends pg.Pool {
   /** Sends the node no new work, and resolves once its running work is done. */
   removeNode(name: string): Promise<void> {
     return this.#router.removeNode(name)
+  }
+
+  /** @internal For `doctor`: the refusal that a failover would meet if the primary were lost now. */
+  static foreseeFailover(pool: RouterPool): Promise<Error | undefined> {
+    return pool.#router.track(() => pool.#router.promotions.foresee())
   }
 
   /** Replaces a primary that is gone, or refuses and names the rule. */

@@ -14,6 +14,7 @@ const EXPLANATIONS = {
   'no-wal-functions': 'the WAL functions are not available, so its lag cannot be measured',
   'other-history': "it is not known to replay the current primary's history",
   recovering: 'it was down, and must pass a few more probes',
+  unmeasured: 'it has yet to reach a position at which the primary was seen',
   lagging: 'it is further behind than maxLagMillis allows',
   'zero-weight': 'its weight is 0',
 }
@@ -67,7 +68,8 @@ export function whyOutOfRotation(
   if (!health.steady) return 'recovering'
   if (!checksLag) return undefined
   if (!health.seen.wal || (primary && !monitor.samples.latest)) return 'no-wal-functions'
-  return health.lagging || (primary && health.lagMillis === undefined) ? 'lagging' : undefined
+  if (health.lagging) return 'lagging'
+  return primary && health.lagMillis === undefined ? 'unmeasured' : undefined
 }
 
 export function isGone(health: NodeHealth): boolean {

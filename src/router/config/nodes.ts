@@ -89,7 +89,7 @@ function defined<T extends object>(config: T): T {
   return Object.fromEntries(Object.entries(config).filter(([, value]) => value !== undefined)) as T
 }
 
-function addressOf(config: pg.ClientConfig): Address {
+export function addressOf(config: pg.ClientConfig): Address {
   return {
     host: config.host || process.env.PGHOST || pg.defaults.host || 'localhost',
     port: Number(config.port || process.env.PGPORT || pg.defaults.port),

@@ -27,6 +27,7 @@ export interface Candidate {
   readonly lagMillis: number | undefined
 }
 
+/** A function returns one of the candidates, or undefined if none of them will do. */
 export type Balancer =
   'least-busy' | 'round-robin' | ((candidates: readonly Candidate[]) => Candidate | undefined)
 

@@ -8,14 +8,14 @@ export interface Balanced {
   readonly health: { readonly lagMillis: number | undefined }
 }
 
-/** Picks one of at least one node, all of which weigh more than 0. */
-export type Pick = <Node extends Balanced>(nodes: readonly Node[]) => Node
+/** Picks one of at least one node, all of which weigh more than 0. A user's function may decline them all. */
+export type Pick = <Node extends Balanced>(nodes: readonly Node[]) => Node | undefined
 
 export function createBalancer(balancer: Balancer, random: () => number = Math.random): Pick {
   if (balancer === 'least-busy') return (nodes) => leastBusy(nodes, random)
   if (balancer === 'round-robin') {
     let turn = 0
-    return <Node>(nodes: readonly Node[]) => nodes[turn++ % nodes.length] as Node
+    return (nodes) => nodes[turn++ % nodes.length]
   }
   return (nodes) => {
     const candidates = nodes.map(({ name, weight, load, health }) => ({
@@ -24,8 +24,9 @@ export function createBalancer(balancer: Balancer, random: () => number = Math.r
       load,
       lagMillis: health.lagMillis,
     }))
-    const name = balancer(candidates)?.name
-    const chosen = nodes.find((node) => node.name === name)
+    const picked = balancer(candidates)
+    if (picked === undefined) return undefined
+    const chosen = nodes.find((node) => node.name === (picked as Partial<typeof picked> | null)?.name)
     if (!chosen) throw invalidOption('balancer', 'must return one of the candidates that it is given.')
     return chosen
   }

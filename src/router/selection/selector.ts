@@ -79,8 +79,11 @@ export class Selector {
         (health.completeAsOf > writtenBy || writtenBy === -Infinity) &&
         health.replayed >= position,
     )
-    if (fit.length > 0) return this.#pick(fit)
-    const measurable = monitor.samples.latest ? usable.filter((node) => node.health.seen?.wal) : []
+    const picked = fit.length > 0 ? this.#pick(fit) : undefined
+    if (picked) return picked
+    const measurable = usable.filter(
+      (node) => monitor.samples.latest && node.health.seen?.wal && !fit.includes(node),
+    )
     if (measurable.length === 0) return this.#fallBack(call, primary, 'no-replica')
     return this.#catchUp(call, primary, measurable, writtenBy, position)
   }
@@ -138,7 +141,8 @@ export class Selector {
     const usable = standbys.filter((node) => node.avoidUntil < performance.now())
     const untried = usable.filter((node) => !call.failedOn?.includes(node))
     call.reason = 'no-primary'
-    if (usable.length > 0) return this.#pick(untried.length > 0 ? untried : usable)
+    const picked = usable.length > 0 ? this.#pick(untried.length > 0 ? untried : usable) : undefined
+    if (picked) return picked
     const anyStandby = this.#fleet.nodes.some((node) => node.isStandby && node.health.up)
     return anyStandby ? this.#fleet.advanced : this.#writable()
   }

@@ -147,7 +147,8 @@ describe('balancers', () => {
       balancer: (nodes) => nodes.find((node) => node.name === 'node2'),
     })
     expect(await countNodes(pool, 5)).toEqual({ node2: 5 })
-    const broken = await readyPool(cluster(), { balancer: () => undefined })
+    expect(await nodeOf(await readyPool(cluster(), { balancer: () => undefined }))).toBe('node1')
+    const broken = await readyPool(cluster(), { balancer: () => 0 as any })
     await expect(nodeOf(broken)).rejects.toMatchObject({ code: 'INVALID_OPTION' })
   })
 

@@ -1,0 +1,161 @@
+import { messageOf } from '../errors.js'
+import { formatLsn, maxLsn, parseLsn } from '../health/lsn.js'
+import { countVoters, newestCharter, type Charter } from './charter.js'
+import { cascadesFrom, chooseCandidate, mostAdvanced } from './election.js'
+import { namesOf, type Member } from './member.js'
+import { judgeFailover, type Attendance } from './quorum-rule.js'
+import { refusal } from './refusal.js'
+import type { PromotionReport } from './report.js'
+import type { LastPrimary, Policy } from './server.js'
+import type { Absentee, Survey } from './survey.js'
+import { unsettledChoice } from './unfinished.js'
+
+export interface FailoverInput {
+  readonly survey: Survey
+  readonly policy: Policy
+  readonly last: LastPrimary | undefined
+  readonly manual: boolean
+  readonly to: string | undefined
+}
+
+export interface FailoverPlan {
+  readonly old: Absentee | undefined
+  readonly charter: Pick<Charter, 'acks' | 'voters' | 'wanted' | 'primary' | 'floor' | 'logicalSlots'>
+  readonly candidate: Member
+  readonly notes: readonly string[]
+}
+
+/** The nodes that may be the current primary. */
+export function suspects(survey: Survey, last: LastPrimary | undefined): readonly Absentee[] {
+  const recorded = newestCharter(survey)?.primary
+  const known = survey.absent.filter(({ name, knownAs }) =>
+    last?.timeline === survey.timeline ? name === last.name : (knownAs ?? name.toLowerCase()) === recorded,
+  )
+  return known.length > 0 ? known : survey.absent
+}
+
+export function attendanceOf(survey: Survey, standbys = survey.standbys): Attendance {
+  const names = (members: readonly Member[]): string[] => members.map((member) => member.replicationName)
+  return { present: names(standbys), excused: names(survey.oldPrimaries) }
+}
+
+/** Checks every rule that can be checked before anything is changed. Throws the first that refuses. */
+export function planFailover(input: FailoverInput): FailoverPlan {
+  const { survey, last, to } = input
+  const possible = suspects(survey, last)
+  checkPrimaryIsGone(input, possible)
+  const old = possible.length === 1 ? possible[0] : undefined
+  const recorded = newestCharter(survey)
+  const charter = recorded ?? assumeCharter(input, old)
+  if (!input.manual) checkCooldown(input)
+  const obstacle = unsettledChoice(survey) ?? judgeFailover(charter, attendanceOf(survey))
+  if (obstacle) throw obstacle
+  const candidate = chooseCandidate(survey.standbys, to)
+  // A restarted standby may hold more than it shows. The positions are judged again when they are final.
+  if (survey.standbys.every(({ facts }) => facts.positionIsSure) || charter.acks === 0) {
+    judgeLoss(input, charter, mostAdvanced(survey.standbys) as Member)
+  }
+  const assumed = `No router in auto mode had recorded the quorum, so '${charter.wanted}' and the pool's list of nodes were taken on trust.`
+  return { old, charter, candidate, notes: recorded || charter.acks === 0 ? [] : [assumed] }
+}
+
+/** What is lost if the new history continues from this standby. Throws if that is not allowed. */
+export function judgeLoss(
+  { survey, policy, last }: FailoverInput,
+  charter: FailoverPlan['charter'],
+  best: Member,
+): PromotionReport['dataLoss'] {
+  const { position, timeline } = best.facts
+  if (timeline < survey.timeline)
+    throw refusal('behind', `no standby within reach has reached timeline ${survey.timeline}`)
+  const floor = parseLsn(charter.floor)
+  if (charter.acks > 0 && position >= floor) return undefined
+  const limit = policy.allowDataLoss?.maxBytes
+  if (limit === undefined) {
+    if (charter.acks > 0)
+      throw refusal(
+        'behind',
+        `no standby has reached ${charter.floor}, from where the quorum is known to hold`,
+      )
+    throw asynchronous()
+  }
+  const seen = last?.timeline === timeline ? last : undefined
+  const knownBytes = seen && Math.max(0, Number(maxLsn(seen.position, floor) - position))
+  if ((knownBytes ?? Infinity) > limit) {
+    const gap =
+      knownBytes === undefined
+        ? 'this router never saw the primary, so any amount of WAL'
+        : `${knownBytes} bytes of WAL`
+    throw refusal('data-loss-limit', `${gap} may be lost, and the limit is ${limit}`)
+  }
+  return {
+    knownBytes,
+    unobservedMillis: seen && Math.round(seen.ageMillis),
+    survivesUpTo: formatLsn(position),
+  }
+}
+
+export function asynchronous(): Error {
+  return refusal(
+    'asynchronous',
+    'the primary acknowledges commits before a standby has flushed them, so a failover can lose some',
+  )
+}
+
+function checkPrimaryIsGone({ survey, policy }: FailoverInput, possible: readonly Absentee[]): void {
+  if (survey.primaries.length > 0)
+    throw refusal('primary-alive', `${namesOf(survey.primaries)} is the primary, and answers`)
+  const alive = possible.find((absentee) => absentee.goneSince === undefined)
+  if (alive) throw refusal('primary-alive', `${alive.name} answers (${messageOf(alive.error)})`)
+  if (survey.standbys.length === 0) throw refusal('no-candidate', 'no standby is within reach')
+  // Heartbeats reach the standbys of a live primary more often than this.
+  const quietFor = (policy.silenceMillis * 2) / 3
+  const fed = survey.standbys.filter(
+    (one) => (one.facts.quietMillis ?? Infinity) < quietFor && !cascadesFrom(one, survey),
+  )
+  const direct = fed.filter((standby) => !standby.isDisturbed)
+  if (direct.length > 0)
+    throw refusal(
+      'wal-arriving',
+      `${namesOf(direct)} still hears from the primary, so it is this router that is cut off`,
+    )
+  if (possible.length === 0)
+    throw refusal('no-primary', 'every node of the pool answers, and none is the primary')
+}
+
+function checkCooldown({ survey, policy }: FailoverInput): void {
+  const ages = survey.standbys.map(({ facts }) => facts.clock - (facts.marker?.failedOverAt ?? -Infinity))
+  // A time far in the future comes from a clock that was wrong, and must not hold failovers back for good.
+  if (ages.some((age) => Math.abs(age) < policy.cooldownMillis)) {
+    throw refusal('cooldown', `the last failover was less than ${policy.cooldownMillis} ms ago`)
+  }
+}
+
+/** With nothing on record, an operator's failover goes by the last probe of the primary or the standbys' settings. */
+function assumeCharter(
+  { survey, last, manual }: FailoverInput,
+  old: Absentee | undefined,
+): FailoverPlan['charter'] {
+  if (!manual)
+    throw refusal(
+      'primary-never-seen',
+      'no router in auto mode has recorded which standbys acknowledge commits',
+    )
+  const seen = last?.timeline === survey.timeline ? last : undefined
+  const settings = new Set(
+    survey.standbys.map(({ facts }) => seen?.quorum ?? facts.settings.synchronous_standby_names),
+  )
+  const levels = new Set(survey.standbys.map(({ facts }) => facts.synchronousCommit))
+  const [setting = ''] = settings
+  const [synchronousCommit = ''] = levels
+  if (settings.size > 1 || levels.size > 1)
+    throw refusal('settings-differ', "the standbys' settings differ, so the primary's cannot be told")
+  const ownNames = [old?.knownAs, seen?.clusterName, old?.name].flatMap((name) => name?.toLowerCase() || [])
+  const absent = survey.absent.filter((absentee) => absentee !== (old ?? survey.absent[0]))
+  const others = [
+    ...survey.members.map((member) => member.replicationName),
+    ...absent.map((one) => old && one.knownAs),
+  ]
+  const electorate = countVoters({ setting, synchronousCommit, ownNames, others, senders: [] })
+  return { ...electorate, wanted: setting, primary: ownNames[0], floor: '0/0', logicalSlots: [] }
+}

@@ -1,0 +1,40 @@
+import { isPromotable } from './election.js'
+import { attendanceOf, judgeLoss, planFailover, type FailoverInput } from './failover-plan.js'
+import type { Hold } from './hold.js'
+import { powerOff } from './hooks.js'
+import { namesOf, type Member } from './member.js'
+import { consequences } from './notes.js'
+import { awaitSilence, detachStandbys, elect, nominate, promote, reversibly } from './promotion.js'
+import { judgeFailover } from './quorum-rule.js'
+import type { PromotionReport } from './report.js'
+
+/** Replaces a primary that is gone. */
+export async function failOver(hold: Hold, input: FailoverInput): Promise<PromotionReport> {
+  const { context, survey } = hold
+  const { old, charter, notes } = planFailover(input)
+  context.report({ step: 'locked', message: `Locked ${namesOf(survey.members)}` })
+  const isWanted = (standby: Member): boolean =>
+    isPromotable(standby) && (input.to ?? standby.name) === standby.name
+
+  const { succession, dataLoss } = await reversibly(hold, async () => {
+    await detachStandbys(hold)
+    const silent = await awaitSilence(
+      hold,
+      (some) => some.some(isWanted) && !judgeFailover(charter, attendanceOf(survey, some)),
+    )
+    const candidate = await elect(hold, silent, input.to)
+    const loss = judgeLoss({ ...input, last: context.lastPrimary() }, charter, candidate)
+    await powerOff(hold, old?.server, candidate.server)
+    return { succession: await nominate(hold, candidate, charter), dataLoss: loss }
+  })
+
+  const followerNotes = await promote(hold, succession, 'failover')
+  return {
+    kind: 'failover',
+    from: old?.name,
+    to: succession.candidate.name,
+    dryRun: false,
+    ...(dataLoss && { dataLoss }),
+    notes: [...notes, ...consequences(succession, charter.logicalSlots), ...followerNotes],
+  }
+}

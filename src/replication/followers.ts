@@ -1,0 +1,114 @@
+import { messageOf } from '../errors.js'
+import { formatLsn, maxLsn, parseLsn } from '../health/lsn.js'
+import { attach, detach, ensureSlot, slotOf } from './attachment.js'
+import { draftCharter, type Charter } from './charter.js'
+import { archiveOn, attached, pointsAt, toKeywords, withAddress } from './conninfo.js'
+import { cascadesFrom, peerAddressOf, requirePeerAddress } from './election.js'
+import type { Hold } from './hold.js'
+import { onEach, type Member } from './member.js'
+import type { Survey } from './survey.js'
+
+const STREAMING_WITHIN_MILLIS = 3000
+
+/** A primary that promotion made, on which the last step has not been recorded. */
+export function isFreshlyPromoted({ facts: { standby, marker, timeline } }: Member): boolean {
+  return !standby && marker?.phase === 'promoting' && marker.timeline < timeline
+}
+
+function wasPromotedHere({ facts: { marker, timeline } }: Member): boolean {
+  return marker?.phase === 'leading' && marker.timeline === timeline && marker.forkedAt !== undefined
+}
+
+export function hasDiverged(standby: Member, primary: Member): boolean {
+  const fork = wasPromotedHere(primary) ? primary.facts.marker?.forkedAt : undefined
+  return (
+    fork !== undefined &&
+    standby.facts.timeline < primary.facts.timeline &&
+    standby.facts.position > parseLsn(fork)
+  )
+}
+
+export function divergence(standby: Member, primary: Member): string {
+  return `${standby.name} has WAL that ${primary.name} lacks, so it cannot follow. Rewind it or copy it afresh.`
+}
+
+/** Standbys that an earlier promotion has yet to point at this primary, or to detach because they diverged. */
+export function stragglers(survey: Survey, primary: Member): Member[] {
+  const address = peerAddressOf(primary, survey)
+  return survey.standbys.filter((standby) => {
+    const { timeline, marker, settings } = standby.facts
+    // This one belongs to an attempt to replace the current primary.
+    if (standby.isDisturbed && marker?.timeline === primary.facts.timeline) return false
+    if (hasDiverged(standby, primary)) return !standby.isDisturbed
+    if (standby.isDisturbed || marker?.unfenced) return true
+    // After a promotion by hand, whoever made it decides who follows.
+    if (!wasPromotedHere(primary) || timeline === primary.facts.timeline || settings.primary_conninfo === '')
+      return false
+    return !cascadesFrom(standby, survey) && !(address && pointsAt(standby.upstream, address))
+  })
+}
+
+export async function recordCharter(survey: Survey, charter: Charter): Promise<void> {
+  await onEach(survey.standbys, (standby) =>
+    standby.configure({ 'switchyard.quorum': JSON.stringify(charter) }),
+  )
+}
+
+export async function repoint({ context, survey }: Hold, standby: Member, primary: Member): Promise<void> {
+  const { timeline, marker } = primary.facts
+  if (hasDiverged(standby, primary)) return detach(standby, standby.facts.timeline)
+  const keepsUpstream =
+    cascadesFrom(standby, survey) || attached(standby.facts.settings.primary_conninfo) === ''
+  const address = keepsUpstream ? standby.upstream : toKeywords(requirePeerAddress(primary, survey))
+  if (!keepsUpstream) await ensureSlot(primary, standby)
+  await attach(standby, address, { timeline, failedOverAt: marker?.failedOverAt })
+  context.report({
+    step: 'repointed',
+    node: standby.name,
+    message: `${standby.name} follows ${primary.name}`,
+  })
+}
+
+/** Records a finished promotion and has the other standbys follow. Returns what an operator should know. */
+export async function settleFollowers(hold: Hold, primary: Member): Promise<string[]> {
+  const { context, survey } = hold
+  const { marker, settings, timeline, replayed } = primary.facts
+  const forkedAt = maxLsn(parseLsn(marker?.forkedAt ?? '0/0'), replayed)
+  await primary.configure({
+    // pg_rewind and pg_basebackup copy these to a node that rejoins.
+    primary_conninfo: withAddress(settings.primary_conninfo, primary.upstream),
+    primary_slot_name: slotOf(primary),
+    restore_command: archiveOn(settings.restore_command),
+    ...primary.marked({
+      phase: 'leading',
+      timeline,
+      origin: undefined,
+      unfenced: undefined,
+      forkedAt: formatLsn(forkedAt),
+    }),
+  })
+  const notes: string[] = []
+  const charter = JSON.stringify(draftCharter(primary, survey, undefined, forkedAt))
+  const following: Member[] = []
+  await onEach(stragglers(survey, primary), async (standby) => {
+    try {
+      // The charter comes first: once a standby follows, it acknowledges commits.
+      if (context.policy.mode === 'auto') await standby.configure({ 'switchyard.quorum': charter })
+      await repoint(hold, standby, primary)
+      following.push(standby)
+    } catch (error) {
+      notes.push(`${standby.name} could not be pointed at ${primary.name}: ${messageOf(error)}`)
+    }
+  })
+  const isLate = ({ facts }: Member): boolean => facts.quietMillis === undefined || facts.timeline < timeline
+  const prompt = following.filter(
+    (one) => !one.facts.delayed && !one.facts.paused && !hasDiverged(one, primary),
+  )
+  await hold.until(() => !prompt.some(isLate), STREAMING_WITHIN_MILLIS, [])
+  for (const standby of survey.standbys) {
+    if (hasDiverged(standby, primary)) notes.push(divergence(standby, primary))
+    else if (following.includes(standby) && isLate(standby))
+      notes.push(`${standby.name} does not stream from ${primary.name} yet.`)
+  }
+  return notes
+}

@@ -1,0 +1,88 @@
+import type { Marker } from '../health/marker.js'
+import { addressKeywords, isDetached, parseConninfo, type Keywords } from './conninfo.js'
+import type { Facts, Server, ServerSettings, Session } from './server.js'
+
+const DEFAULT_NAME = 'walreceiver'
+
+/** A server that answered, with the session on which it did. */
+export class Member {
+  readonly server: Server
+  readonly session: Session
+  facts: Facts
+
+  constructor(server: Server, session: Session, facts: Facts) {
+    this.server = server
+    this.session = session
+    this.facts = facts
+  }
+
+  get name(): string {
+    return this.server.name
+  }
+
+  /** The name that it has in `synchronous_standby_names`. Unlike `name`, every router agrees on it. */
+  get replicationName(): string {
+    const { settings, clusterName } = this.facts
+    return (
+      parseConninfo(settings.primary_conninfo).application_name ||
+      clusterName ||
+      DEFAULT_NAME
+    ).toLowerCase()
+  }
+
+  get hasDefaultName(): boolean {
+    return this.replicationName === DEFAULT_NAME
+  }
+
+  /** Where it streams from, or did before it was detached. */
+  get upstream(): Keywords {
+    return this.facts.marker?.origin?.address ?? addressKeywords(this.facts.settings.primary_conninfo)
+  }
+
+  /** Promotion has begun to change it, and has neither finished nor undone that. */
+  get isDisturbed(): boolean {
+    return this.facts.marker?.origin !== undefined || isDetached(this.facts.settings.primary_conninfo)
+  }
+
+  async refresh(): Promise<void> {
+    this.facts = await this.session.inspect()
+  }
+
+  /** Writes those of the settings that differ, in the order given. */
+  async configure(settings: Partial<ServerSettings>): Promise<void> {
+    const changes = Object.entries(settings).filter(
+      ([key, value]) => this.facts.settings[key as keyof ServerSettings] !== value,
+    )
+    if (changes.length === 0) return
+    await this.session.configure(Object.fromEntries(changes))
+    await this.refresh()
+  }
+
+  /** A marker, as a setting to give to `configure`. What is not named is kept. */
+  marked(
+    fields: Pick<Marker, 'phase' | 'timeline'> & Partial<Marker>,
+  ): Pick<ServerSettings, 'switchyard.state'> {
+    return {
+      'switchyard.state': JSON.stringify({
+        ...this.facts.marker,
+        v: 1,
+        cluster: this.facts.cluster,
+        ...fields,
+      }),
+    }
+  }
+}
+
+export function namesOf(members: readonly { name: string }[]): string {
+  return members.map((member) => member.name).join(', ')
+}
+
+/** Runs on every member at once, and fails only when all are done, so that nothing is left in flight. */
+export async function onEach(
+  members: readonly Member[],
+  work: (member: Member) => Promise<void>,
+): Promise<void> {
+  for (const outcome of await Promise.allSettled(members.map(work))) {
+    if (outcome.status === 'rejected') throw outcome.reason
+  }
+}

@@ -1,0 +1,80 @@
+import type { TextRow } from '../../health/direct-connection.js'
+import { maxLsn, parseLsn } from '../../health/lsn.js'
+import { MARKER_SETTING, parseRecord, type Marker } from '../../health/marker.js'
+import { readPrimaryPosition, timelineOfWalFile } from '../../health/observation.js'
+import { CHARTER_SETTING, type Charter } from '../charter.js'
+import type { Facts, ServerSettings } from '../server.js'
+
+export const WRITTEN_SETTINGS: readonly (keyof ServerSettings)[] = [
+  'primary_conninfo',
+  'primary_slot_name',
+  'restore_command',
+  'synchronous_standby_names',
+  'default_transaction_read_only',
+  MARKER_SETTING,
+  CHARTER_SETTING,
+]
+
+// The receiver is looked for before the positions are read: once it is gone, they are final.
+// With no receiver, the names of the WAL files are all that shows a timeline newer than the last restartpoint.
+export const INSPECT = `select (pg_control_system()).system_identifier as cluster,
+  exists (select from pg_stat_activity where backend_type = 'walreceiver') as has_receiver,
+  ${WRITTEN_SETTINGS.map((name) => `current_setting('${name}', true) as "${name}"`).join(', ')},
+  current_setting('cluster_name') as cluster_name, current_setting('port') as port,
+  current_setting('synchronous_commit') as synchronous_commit,
+  current_setting('recovery_min_apply_delay') <> '0' as delayed,
+  extract(epoch from clock_timestamp()) * 1000 as clock,
+  layout.wal_block_size as page_bytes, layout.bytes_per_wal_segment as segment_bytes,
+  case when not recovering then pg_current_wal_flush_lsn() end as flushed,
+  case when not recovering then pg_current_wal_insert_lsn() end as inserted,
+  case when not recovering then pg_walfile_name(pg_current_wal_lsn()) end as wal_file,
+  pg_last_wal_replay_lsn() as replayed, pg_last_wal_receive_lsn() as received,
+  case when recovering then pg_is_wal_replay_paused() end as paused,
+  greatest((pg_control_checkpoint()).timeline_id, (pg_control_recovery()).min_recovery_end_timeline,
+    receiver.received_tli) as timeline,
+  case when recovering and receiver.status is distinct from 'streaming'
+    then (select max(name collate "C") from pg_ls_waldir() where name ~ '^[0-9A-F]{24}$') end as newest_file,
+  case when receiver.status = 'streaming'
+    then extract(epoch from clock_timestamp() - receiver.last_msg_receipt_time) * 1000 end as quiet,
+  (select json_agg(lower(application_name)) from pg_stat_replication where flush_lsn is not null) as senders,
+  (select json_agg(slot_name) from pg_replication_slots where slot_type = 'physical') as physical_slots,
+  (select json_agg(slot_name order by slot_name) from pg_replication_slots
+    where slot_type = 'logical' and not temporary) as logical_slots
+from pg_is_in_recovery() recovering, pg_control_init() layout, pg_stat_get_wal_receiver() receiver`
+
+export function readFacts(row: TextRow): Facts {
+  const cluster = row.cluster ?? ''
+  const list = (json: string | null | undefined): string[] => JSON.parse(json ?? '[]') as string[]
+  const replayed = parseLsn(row.replayed ?? '0/0')
+  const layout = { pageBytes: Number(row.page_bytes), segmentBytes: Number(row.segment_bytes) }
+  const primary = row.wal_file ? readPrimaryPosition(row, layout) : undefined
+  // After a restart, the received position starts again from the beginning of a segment.
+  const position = primary?.flushed ?? maxLsn(replayed, parseLsn(row.received ?? '0/0'))
+  return {
+    cluster,
+    standby: !primary,
+    timeline: row.wal_file
+      ? timelineOfWalFile(row.wal_file)
+      : Math.max(Number(row.timeline), timelineOfWalFile(row.newest_file ?? '0')),
+    position,
+    inserted: primary?.inserted ?? position,
+    replayed,
+    positionIsSure: Boolean(primary ?? row.received),
+    hasReceiver: row.has_receiver === 't',
+    quietMillis: row.quiet ? Number(row.quiet) : undefined,
+    paused: row.paused === 't',
+    delayed: row.delayed === 't',
+    clock: Number(row.clock),
+    clusterName: row.cluster_name ?? '',
+    port: Number(row.port),
+    synchronousCommit: row.synchronous_commit ?? '',
+    settings: Object.fromEntries(
+      WRITTEN_SETTINGS.map((name) => [name, row[name] ?? '']),
+    ) as unknown as ServerSettings,
+    marker: parseRecord<Marker>(row[MARKER_SETTING], cluster),
+    charter: parseRecord<Charter>(row[CHARTER_SETTING], cluster),
+    senders: list(row.senders),
+    physicalSlots: list(row.physical_slots),
+    logicalSlots: list(row.logical_slots),
+  }
+}

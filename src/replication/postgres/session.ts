@@ -1,0 +1,150 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import pg from 'pg'
+import { codeOf } from '../../errors.js'
+import { DirectConnection, type DirectConfig, type TextRow } from '../../health/direct-connection.js'
+import { MARKER_SETTING } from '../../health/marker.js'
+import { CHARTER_SETTING } from '../charter.js'
+import type { Facts, ServerSettings, Session } from '../server.js'
+import { checkAccess } from './access.js'
+import { INSPECT, readFacts } from './inspection.js'
+
+/** The two halves of the advisory lock's key: "swyd", and 1. */
+const LOCK_KEY = [0x73777964, 1]
+/** Short, because a frozen node holds up every survey for this long. */
+const SURVEY_TIMEOUT_MILLIS = 1000
+const COMMAND_TIMEOUT_MILLIS = 3000
+/** After this long without a command, the server takes the lock away from a stalled coordinator. */
+const LOCK_IDLE_MILLIS = 5000
+const NOT_IN_RECOVERY = '55000'
+const ALREADY_EXISTS = '42710'
+
+// Before PostgreSQL 17, ALTER SYSTEM takes a custom setting only if the session has heard of it.
+const SET_UP = `select pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', false),
+  pg_catalog.set_config('idle_session_timeout', '0', false), pg_catalog.set_config('statement_timeout', '0', false),
+  pg_catalog.set_config('${MARKER_SETTING}', '', true), pg_catalog.set_config('${CHARTER_SETTING}', '', true)`
+
+// Advisory locks belong to one database, and routers may connect to different ones.
+const LOCK_HOLDERS = `select count(*) as holders from pg_locks
+  where locktype = 'advisory' and classid = $1 and objid = $2 and objsubid = 2 and granted`
+
+const OPEN_TRANSACTIONS = `select count(*) as open, count(backend_xid) as writing from pg_stat_activity
+  where backend_type = 'client backend' and pid <> pg_backend_pid()
+    and (backend_xid is not null or xact_start < to_timestamp($1::float8 / 1000))`
+
+// Only a superuser may end a superuser's backend. Routers' own connections are left to see the fence.
+const DISCONNECT = `select case when not owner.rolsuper or me.rolsuper then pg_terminate_backend(pid) end
+  from pg_stat_activity join pg_roles owner on owner.oid = usesysid, pg_roles me
+  where me.rolname = current_user and backend_type = $1 and pid <> pg_backend_pid()
+    and application_name not in ('pg-switchyard probe', 'pg-switchyard admin')`
+
+/** A privileged connection to a real server. */
+export class PostgresSession implements Session {
+  readonly #connection: DirectConnection
+  readonly #node: string
+  #timeoutMillis = SURVEY_TIMEOUT_MILLIS
+
+  private constructor(connection: DirectConnection, node: string) {
+    this.#connection = connection
+    this.#node = node
+  }
+
+  static async open(config: DirectConfig, node: string): Promise<PostgresSession> {
+    const connection = new DirectConnection({ ...config, application_name: 'pg-switchyard admin' })
+    await connection.open(SURVEY_TIMEOUT_MILLIS)
+    try {
+      // Before anything is set: behind a pooler, a setting would stay on someone else's connection.
+      await checkAccess(connection, node, SURVEY_TIMEOUT_MILLIS)
+      await connection.query(SET_UP, undefined, SURVEY_TIMEOUT_MILLIS)
+    } catch (error) {
+      connection.close()
+      throw error
+    }
+    return new PostgresSession(connection, node)
+  }
+
+  async inspect(): Promise<Facts> {
+    return readFacts(await this.#row(INSPECT))
+  }
+
+  async lock(): Promise<boolean> {
+    this.#timeoutMillis = COMMAND_TIMEOUT_MILLIS
+    const { locked } = await this.#row(
+      `select set_config('idle_session_timeout', '${LOCK_IDLE_MILLIS}', false), pg_try_advisory_lock($1::int, $2::int) as locked`,
+      LOCK_KEY,
+    )
+    if (locked !== 't' || (await this.#row(LOCK_HOLDERS, LOCK_KEY)).holders !== '1') return false
+    await checkAccess(this.#connection, this.#node, this.#timeoutMillis)
+    await this.#reload()
+    return true
+  }
+
+  async configure(settings: Partial<ServerSettings>): Promise<void> {
+    for (const [name, value] of Object.entries(settings)) {
+      await this.#row(`alter system set ${name} = ${pg.escapeLiteral(value)}`)
+    }
+    await this.#reload()
+    const loaded = await this.#row(
+      `select ${Object.keys(settings)
+        .map((name) => `current_setting('${name}') as "${name}"`)
+        .join(', ')}`,
+    )
+    const overridden = Object.entries(settings).find(([name, value]) => loaded[name] !== value)
+    if (!overridden) return
+    throw new Error(
+      `${overridden[0]} did not take effect on ${this.#node}: it is set on the command line or for the admin role or its ` +
+        'database, or a configuration file has an error',
+    )
+  }
+
+  async promote(): Promise<void> {
+    await this.#ignoring(NOT_IN_RECOVERY, 'select pg_promote(wait => false)')
+  }
+
+  async createSlot(name: string): Promise<void> {
+    await this.#ignoring(
+      ALREADY_EXISTS,
+      'select pg_create_physical_replication_slot($1, immediately_reserve => true)',
+      [name],
+    )
+  }
+
+  async openTransactions(before: number): Promise<{ open: number; writing: number }> {
+    const { open, writing } = await this.#row(OPEN_TRANSACTIONS, [before])
+    return { open: Number(open), writing: Number(writing) }
+  }
+
+  async disconnect(which: 'clients' | 'standbys'): Promise<void> {
+    await this.#row(DISCONNECT, [which === 'clients' ? 'client backend' : 'walsender'])
+  }
+
+  /** A transaction that has an id and nothing else commits asynchronously, whatever the settings say. */
+  async heartbeat(): Promise<void> {
+    await this.#row('select pg_current_xact_id()')
+  }
+
+  close(): void {
+    this.#connection.close()
+  }
+
+  /** Returns once this backend has read the files again, and so the postmaster has signalled its children. */
+  async #reload(): Promise<void> {
+    const { before } = await this.#row('select pg_conf_load_time() as before, pg_reload_conf()')
+    const deadline = performance.now() + COMMAND_TIMEOUT_MILLIS
+    while ((await this.#row('select pg_conf_load_time() as now')).now === before) {
+      if (performance.now() > deadline) throw new Error(`${this.#node} did not reload its configuration`)
+      await sleep(1)
+    }
+  }
+
+  async #ignoring(code: string, text: string, values?: unknown[]): Promise<void> {
+    try {
+      await this.#row(text, values)
+    } catch (error) {
+      if (codeOf(error) !== code) throw error
+    }
+  }
+
+  async #row(text: string, values?: unknown[]): Promise<TextRow> {
+    return (await this.#connection.query(text, values, this.#timeoutMillis))[0] ?? {}
+  }
+}

@@ -1,0 +1,83 @@
+import { Coordinator } from './coordinator.js'
+import { ruleOf } from './refusal.js'
+import type { Context } from './server.js'
+
+const URGENT_INTERVAL_MILLIS = 100
+const CALM_INTERVAL_MILLIS = 500
+/** Each look at a cluster that is not ours to manage costs it a new connection. */
+const BARRED_INTERVAL_MILLIS = 5000
+const BARRING_RULES = new Set<string | undefined>(['managed', 'pooler', 'privileges'])
+const MAX_FIRST_ROUNDS = 20
+
+/** Runs a coordinator's rounds in auto mode, and lets an operator's calls in between them. */
+export class Steward {
+  readonly #coordinator: Coordinator
+  readonly #context: Context
+  readonly #onForeseen: (refusal: Error) => void
+  #queue: Promise<unknown> = Promise.resolve()
+  #timer: NodeJS.Timeout | undefined
+  #foreseen: Error | undefined
+  #settled: Promise<void> = Promise.resolve()
+  #afterRound: (done: boolean) => void = () => undefined
+
+  /** @param onForeseen Told when a failover would be refused for a new reason. */
+  constructor(context: Context, onForeseen: (refusal: Error) => void) {
+    this.#coordinator = new Coordinator(context)
+    this.#context = context
+    this.#onForeseen = onForeseen
+  }
+
+  start(after: Promise<void>): void {
+    let rounds = 0
+    this.#settled = new Promise((resolve) => {
+      this.#afterRound = (done) => (done || ++rounds >= MAX_FIRST_ROUNDS) && resolve()
+    })
+    this.#queue = after
+    this.#runRound()
+  }
+
+  /** Resolves once the quorum is on record. Rejects if this cluster is not ours to promote in. */
+  async ready(): Promise<void> {
+    await this.#settled
+    const rule = ruleOf(this.#foreseen)
+    if (this.#foreseen && (rule === 'managed' || rule === 'pooler')) throw this.#foreseen
+  }
+
+  /** Brings the next round forward. */
+  wake(): void {
+    if (this.#timer && !BARRING_RULES.has(ruleOf(this.#foreseen))) this.#runRound()
+  }
+
+  exclusively<T>(work: (coordinator: Coordinator) => Promise<T>): Promise<T> {
+    const result = this.#queue.then(() => work(this.#coordinator))
+    this.#queue = result.catch(() => undefined)
+    return result
+  }
+
+  /** Call after aborting `context.stopped`. A promotion that is under way is seen through. */
+  stop(): Promise<void> {
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    return this.exclusively((coordinator) => Promise.resolve(coordinator.close()))
+  }
+
+  #runRound(): void {
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    void this.exclusively(async (coordinator) => {
+      if (this.#context.stopped.aborted) return this.#afterRound(true)
+      const { urgent, calm, foreseen } = await coordinator.round()
+      if (foreseen && ruleOf(foreseen) !== ruleOf(this.#foreseen)) this.#onForeseen(foreseen)
+      if (calm || foreseen) this.#foreseen = foreseen
+      this.#afterRound(!urgent || this.#context.stopped.aborted)
+      if (this.#context.stopped.aborted) return
+      const barred = BARRING_RULES.has(ruleOf(foreseen))
+      const interval = barred
+        ? BARRED_INTERVAL_MILLIS
+        : urgent
+          ? URGENT_INTERVAL_MILLIS
+          : CALM_INTERVAL_MILLIS
+      this.#timer = setTimeout(() => this.#runRound(), interval * (0.7 + 0.6 * Math.random())).unref()
+    })
+  }
+}

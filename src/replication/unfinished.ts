@@ -1,0 +1,57 @@
+import type { RouterError } from '../errors.js'
+import { attach } from './attachment.js'
+import { unfence } from './fence.js'
+import type { Hold } from './hold.js'
+import { namesOf, onEach, type Member } from './member.js'
+import { refusal } from './refusal.js'
+import type { Survey } from './survey.js'
+
+/** The standby that was told to promote and has not finished. Whoever finds it must see that through. */
+export function chosenStandby(survey: Survey): Member | undefined {
+  const { timeline } = survey
+  return survey.standbys.find(
+    ({ facts: { marker } }) => marker?.phase === 'promoting' && marker.timeline === timeline,
+  )
+}
+
+/**
+ * A member may name a successor that an earlier coordinator chose. Only that node can show that the
+ * coordinator never got as far as telling it to promote; with the lock on it, it now never can.
+ */
+export function unsettledChoice(survey: Survey): RouterError | undefined {
+  const { timeline, standbys } = survey
+  for (const { facts } of survey.members) {
+    const candidate = facts.marker?.timeline === timeline ? facts.marker.candidate : undefined
+    if (!candidate) continue
+    const isHere = candidate.shared
+      ? standbys.length >= survey.size - 1
+      : standbys.some((standby) => standby.replicationName === candidate.name)
+    if (!isHere)
+      return refusal(
+        'candidate-unreachable',
+        `"${candidate.name}" may have been promoted, and cannot be reached`,
+      )
+  }
+  return undefined
+}
+
+/** Members left detached or fenced by an attempt to replace the current primary. */
+export function leftBehind(survey: Survey): Member[] {
+  const { timeline, primaries } = survey
+  return survey.members.filter((member) => {
+    const { marker, standby } = member.facts
+    if (marker?.timeline !== timeline) return false
+    return standby ? member.isDisturbed : primaries.includes(member) && marker.phase === 'draining'
+  })
+}
+
+/** Safe only while no standby has been told to promote. */
+export async function undo({ context, survey }: Hold): Promise<void> {
+  const { timeline } = survey
+  const members = leftBehind(survey)
+  if (members.length === 0) return
+  await onEach(members, (member) =>
+    member.facts.standby ? attach(member, member.upstream, { timeline }) : unfence(member),
+  )
+  context.report({ step: 'undone', message: `Put ${namesOf(members)} back as before the attempt` })
+}
