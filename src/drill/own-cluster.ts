@@ -1,0 +1,81 @@
+import type { FailoverOptions, HookContext } from '../replication/options.js'
+import { withPassword } from '../router/config/nodes.js'
+import type { RouterOptions } from '../router/config/options.js'
+import type { Script } from './conduct.js'
+import { runFaultCommand } from './fault-command.js'
+import { describeScenario } from './scenarios.js'
+import type { DrillOnOptions, FaultCommand } from './types.js'
+
+const COMMAND_TIMEOUT_MILLIS = 60_000
+const WATCH_MILLIS = 5000
+
+/** The script of a drill on a cluster that is not ours to break at will. */
+export function ownClusterScript({ pool, fault }: DrillOnOptions): Script {
+  return {
+    ...(fault === 'switchover' ? SWITCHOVER : commandScript(fault)),
+    pool: forDrill(pool),
+    sandbox: null,
+  }
+}
+
+type Plot = Omit<Script, 'pool' | 'sandbox'>
+
+const SWITCHOVER: Plot = {
+  scenario: 'switchover',
+  description: describeScenario('switchover'),
+  expected: { writesMayFail: false, promotions: 1 },
+  check: (pool) => pool.switchover({ dryRun: true }),
+  async play(stage) {
+    const pool = stage.pools[0]!
+    const { primary } = pool.status()
+    await stage.step('fault', `Switch over from the primary ${primary}`, () => pool.switchover())
+    await stage.untilReplaced(primary)
+  },
+}
+
+function commandScript({
+  command,
+  timeoutMillis = COMMAND_TIMEOUT_MILLIS,
+  watchMillis = WATCH_MILLIS,
+}: FaultCommand): Plot {
+  return {
+    scenario: 'command',
+    description: 'A fault command runs against a cluster under load',
+    expected: { writesMayFail: true, promotions: undefined },
+    async play(stage) {
+      const { primary, nodes } = stage.pools[0]!.status()
+      const node = nodes.find(({ name }) => name === primary)
+      const env = {
+        DRILL_PRIMARY_NAME: node?.name,
+        DRILL_PRIMARY_HOST: node?.host,
+        DRILL_PRIMARY_PORT: node?.port.toString(),
+      }
+      await stage.step('fault', 'Run the fault command', () =>
+        runFaultCommand(command, env, { timeoutMillis, signal: stage.signal }),
+      )
+      await stage.serve(watchMillis)
+    },
+  }
+}
+
+function forDrill(pool: RouterOptions): RouterOptions {
+  const options = withPassword({ ...pool }, pool)
+  // Reads are checked against earlier writes, which `bounded` does not promise to show.
+  if (options.consistency === 'bounded') options.consistency = 'read-your-writes'
+  for (const name of ['fence', 'onRejoin'] as const) {
+    const hook = pool.failover?.[name]
+    if (typeof hook === 'function') options.failover = { ...options.failover, [name]: discreet(hook) }
+  }
+  return options
+}
+
+/** A hook's error would reach the report by way of the events, and often quotes a command line. */
+function discreet(hook: NonNullable<FailoverOptions['fence']>): (context: HookContext) => Promise<unknown> {
+  return async (context) => {
+    try {
+      return await hook(context)
+    } catch (cause) {
+      throw new Error('(its error is kept out of the drill report)', { cause })
+    }
+  }
+}

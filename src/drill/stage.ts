@@ -1,0 +1,87 @@
+import { setTimeout as delay } from 'node:timers/promises'
+import type { RouterPool } from '../router/router-pool.js'
+import type { RouterStatus } from '../router/status.js'
+import type { Progress } from './progress.js'
+import { waitFor } from './sandbox/wait.js'
+import type { DrillEvent } from './types.js'
+import type { Session } from './workload/session.js'
+
+const MAX_ROUTER_EVENTS = 1000
+/** Long enough to show as a stretch of the timeline. */
+const SERVE_MILLIS = 700
+
+/** What a fault is played out on: routers under load, and the log of what happened. */
+export class Stage {
+  readonly pools: readonly RouterPool[]
+  readonly events: DrillEvent[] = []
+  readonly #session: Session
+  readonly #progress: Progress
+  /** Every router tells of the same things, which are logged once between steps of the drill. */
+  readonly #told = new Set<string>()
+  #closed = false
+
+  constructor(pools: readonly RouterPool[], session: Session, progress: Progress) {
+    this.pools = pools
+    this.#session = session
+    this.#progress = progress
+    for (const pool of pools) {
+      pool.on('failover', ({ message }) => this.#hear(message))
+      pool.on('primary', ({ primary }) => primary && this.#hear(`Writes go to ${primary}`))
+      pool.on('node', ({ node, previous }) => {
+        if (node.reason === previous.reason) return
+        if (node.reason) this.#hear(`${node.name} is out of rotation: ${node.reason}`)
+        else if (node.role === 'replica') this.#hear(`${node.name} serves reads`)
+      })
+    }
+  }
+
+  get signal(): AbortSignal {
+    return this.#progress.signal
+  }
+
+  /** Logs a step of the drill, and takes it. */
+  async step(kind: 'fault' | 'repair', message: string, action: () => Promise<unknown>): Promise<void> {
+    this.signal.throwIfAborted()
+    this.#told.clear()
+    this.#log(kind, message)
+    await action()
+  }
+
+  /** Runs the load for a while, and then until every router has served more of it. */
+  async serve(millis = SERVE_MILLIS): Promise<void> {
+    await delay(millis, undefined, { signal: this.signal })
+    await this.#session.waitForTraffic(this.signal)
+  }
+
+  until(what: string, check: () => boolean | Promise<boolean>): Promise<void> {
+    return waitFor(what, () => {
+      this.signal.throwIfAborted()
+      return check()
+    })
+  }
+
+  untilRoutersSee(what: string, check: (status: RouterStatus) => boolean): Promise<void> {
+    return this.until(`every router to see ${what}`, () => this.pools.every((pool) => check(pool.status())))
+  }
+
+  untilReplaced(primary: string | undefined): Promise<void> {
+    return this.untilRoutersSee('a new primary', (status) => ![undefined, primary].includes(status.primary))
+  }
+
+  /** Logs nothing more. */
+  close(): void {
+    this.#closed = true
+  }
+
+  #hear(message: string): void {
+    if (this.#closed || this.#told.has(message) || this.events.length >= MAX_ROUTER_EVENTS) return
+    this.#told.add(message)
+    this.#log('router', message)
+  }
+
+  #log(kind: DrillEvent['kind'], message: string): void {
+    const event = { at: Math.round(this.#session.now()), kind, message }
+    this.events.push(event)
+    this.#progress.tell({ type: 'event', event })
+  }
+}

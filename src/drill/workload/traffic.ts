@@ -1,0 +1,122 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import { setTimeout as delay } from 'node:timers/promises'
+import { codeOf } from '../../errors.js'
+import type { RouteEvent } from '../../router/events.js'
+import type { RouterPool } from '../../router/router-pool.js'
+import { bounded } from '../sandbox/wait.js'
+import type { Entry } from './ledger.js'
+import type { Table } from './table.js'
+
+/** Each router has this many writers, and as many readers. */
+const WORKERS = 2
+/** For each router, which keeps the whole load under a thousand calls a second. */
+const PAUSE_MILLIS = 4
+const GRACE_MILLIS = 10_000
+
+export interface Counts {
+  writes: number
+  reads: number
+  failed: number
+}
+
+interface Lane extends Counts {
+  readonly router: number
+  readonly pool: RouterPool
+  lastAcknowledged: number | undefined
+}
+
+interface OpenCall {
+  readonly kind: 'write' | 'read'
+  readonly lane: Lane
+  readonly number: number
+  node: string
+  sentAt: number
+}
+
+/** Numbered writes and checked reads through every router, with a record of how each ended. */
+export class Traffic {
+  readonly entries: Entry[] = []
+  readonly #table: Table
+  readonly #now: () => number
+  readonly #lanes: readonly Lane[]
+  readonly #workers: readonly Promise<void>[]
+  readonly #open = new Set<OpenCall>()
+  /** A `route` event does not say whose it is, but it is emitted in the caller's context. */
+  readonly #current = new AsyncLocalStorage<OpenCall>()
+  readonly #abandon = new AbortController()
+  readonly #onRoute = ({ node }: RouteEvent): void => {
+    const call = this.#current.getStore()
+    if (call) Object.assign(call, { node, sentAt: this.#now() })
+  }
+  #lastNumber = 0
+  #stopping = false
+
+  constructor(pools: readonly RouterPool[], table: Table, now: () => number) {
+    this.#table = table
+    this.#now = now
+    this.#lanes = pools.map((pool, index) => ({
+      router: index + 1,
+      pool: pool.on('route', this.#onRoute).with({ signal: this.#abandon.signal }),
+      lastAcknowledged: undefined,
+      writes: 0,
+      reads: 0,
+      failed: 0,
+    }))
+    this.#workers = this.#lanes.flatMap((lane) =>
+      Array.from({ length: WORKERS * 2 }, (_, index) => this.#work(lane, index % 2 ? 'read' : 'write')),
+    )
+  }
+
+  /** What each router has finished so far. */
+  counts(): Counts[] {
+    return this.#lanes.map(({ writes, reads, failed }) => ({ writes, reads, failed }))
+  }
+
+  /** Lets running calls end. One that does not counts as failed. */
+  async stop(): Promise<void> {
+    this.#stopping = true
+    await bounded('running calls', Promise.all(this.#workers), GRACE_MILLIS).catch(() => {})
+    for (const call of this.#open) this.#fail(call, 'NEVER_FINISHED')
+    this.#abandon.abort()
+    for (const { pool } of this.#lanes) pool.off('route', this.#onRoute)
+    this.#current.disable()
+  }
+
+  async #work(lane: Lane, kind: OpenCall['kind']): Promise<void> {
+    while (!this.#stopping && !lane.pool.ending) {
+      const number = kind === 'write' ? ++this.#lastNumber : lane.lastAcknowledged
+      if (number !== undefined) {
+        const call: OpenCall = { kind, lane, number, node: '', sentAt: this.#now() }
+        this.#open.add(call)
+        await this.#current
+          .run(call, () => (kind === 'write' ? this.#write(call) : this.#read(call)))
+          .catch((error) => this.#fail(call, codeOf(error) ?? 'NO_CODE'))
+      }
+      await delay(PAUSE_MILLIS * this.#lanes.length)
+    }
+  }
+
+  async #write(call: OpenCall): Promise<void> {
+    const timeline = await this.#table.insert(call.lane.pool, call.number)
+    call.lane.lastAcknowledged = call.number
+    this.#close(call, 'writes', { kind: 'write', node: call.node, timeline })
+  }
+
+  async #read(call: OpenCall): Promise<void> {
+    const found = await this.#table.holds(call.lane.pool, call.number)
+    this.#close(call, 'reads', { kind: 'read', node: call.node, found })
+  }
+
+  #fail(call: OpenCall, code: string): void {
+    this.#close(call, 'failed', { kind: `failed-${call.kind}`, code })
+  }
+
+  #close(call: OpenCall, count: keyof Counts, outcome: Outcome<Entry>): void {
+    if (!this.#open.delete(call)) return
+    const { lane, number, sentAt } = call
+    lane[count]++
+    this.entries.push({ ...outcome, router: lane.router, number, sentAt, endedAt: this.#now() })
+  }
+}
+
+type Outcome<Kind> = Kind extends Entry ? Omit<Kind, 'router' | 'number' | 'sentAt' | 'endedAt'> : never
