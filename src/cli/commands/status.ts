@@ -1,0 +1,56 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { RouterPool } from '../../router/router-pool.js'
+import type { NodeStatus } from '../../router/status.js'
+import { clusterStatus, type ClusterStatus } from '../cluster-status.js'
+import type { Subcommand } from '../command.js'
+import { EXIT } from '../exit.js'
+import { NODES, clusterOptions, type ClusterFlags } from '../flags.js'
+import { configure, surveyed, withPool } from '../open-pool.js'
+import { formatBytes, table } from '../output.js'
+
+const DEFAULT_MAX_LAG_MILLIS = 5000
+const MAX_SETTLE_MILLIS = 10_000
+const POLL_MILLIS = 50
+const UNSETTLED = new Set<NodeStatus['reason']>(['surveying', 'unmeasured', 'recovering'])
+
+export const status: Subcommand<string[], ClusterFlags> = {
+  name: 'status',
+  description: "show each node's role, health and lag",
+  argument: NODES,
+  options: clusterOptions('config'),
+  async run(nodes, flags, output) {
+    const { options } = configure(nodes, flags)
+    const patience = Math.min(MAX_SETTLE_MILLIS, options.maxLagMillis ?? DEFAULT_MAX_LAG_MILLIS)
+    const found = await withPool(options, (pool) => settledStatus(pool, patience))
+    output.result(found, render(found))
+    return found.healthy ? EXIT.ok : EXIT.unhealthy
+  },
+}
+
+/** A replica's lag is known only once it has reached a position at which this process saw the primary. */
+async function settledStatus(pool: RouterPool, patienceMillis: number): Promise<ClusterStatus> {
+  await surveyed(pool)
+  const deadline = performance.now() + patienceMillis
+  while (pool.status().nodes.some(({ reason }) => UNSETTLED.has(reason)) && performance.now() < deadline)
+    await sleep(POLL_MILLIS)
+  return clusterStatus(pool.status())
+}
+
+function render({ healthy, primary, nodes }: ClusterStatus): string[] {
+  const rows = nodes.map(({ name, role, health, lagMillis, lagBytes, reason, detail }) => [
+    name,
+    role,
+    health,
+    lagMillis === undefined ? '-' : `${lagMillis} ms`,
+    lagBytes === undefined ? '-' : formatBytes(lagBytes),
+    reason === undefined ? 'yes' : `no, ${detail}`,
+  ])
+  const writes = primary === undefined ? 'no node takes writes' : `${primary} takes writes`
+  return [
+    ...table([['NODE', 'ROLE', 'HEALTH', 'LAG', 'BEHIND', 'IN ROTATION'], ...rows]),
+    '',
+    healthy
+      ? `Healthy: ${writes}.`
+      : `Not healthy: ${writes}${primary ? ', but a node is out of rotation' : ''}.`,
+  ]
+}

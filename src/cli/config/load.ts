@@ -1,0 +1,109 @@
+import { readFileSync } from 'node:fs'
+import { codeOf } from '../../errors.js'
+import type { FailoverOptions } from '../../replication/options.js'
+import type { NodeOptions, RouterOptions } from '../../router/config/options.js'
+import { checkRouterOptions } from '../../router/config/schema.js'
+import { usageError } from '../exit.js'
+import type { ClusterFlags } from '../flags.js'
+import { decode } from './decode.js'
+import { parseDsnList, type ListedNode } from './dsn-list.js'
+import { parseJsonFile, type FileOptions, type HookCommands } from './json-file.js'
+import { addressUrls } from './keyword-dsn.js'
+import { parseEnvFile, tidyVariables, type Variables } from './variables.js'
+
+export interface Config {
+  readonly options: RouterOptions
+  readonly hooks: HookCommands
+  /** For `pg`, which reads the PG* variables from the process's environment. */
+  readonly variables: Variables
+}
+
+type ConfigFile = Partial<FileOptions> & { readonly variables?: Variables }
+
+/** Flags come before the config file, and that before the environment. */
+export function loadConfig(args: readonly string[], flags: ClusterFlags, environment: Variables): Config {
+  const file = flags.config === undefined ? {} : readConfigFile(flags.config)
+  const own = tidyVariables(file.variables ?? {})
+  const inherited = tidyVariables(environment)
+  const variables = { ...inherited, ...own }
+  const sources = [
+    () => args.flatMap(nodesInArgument),
+    () => file.nodes ?? nodesInVariables(own, variables),
+    () => nodesInVariables(inherited, variables),
+  ]
+  const [primary, ...replicas] = sources.reduce<readonly unknown[]>(
+    (found, source) => (found.length > 0 ? found : source()),
+    [],
+  ) as NodeOptions[]
+  if (primary === undefined)
+    throw usageError(
+      'No nodes were given. Pass DSNs or --config, or set PG_SWITCHYARD_NODES, DATABASE_URL or PGHOST.',
+    )
+
+  const options = { ...file.options, primary, replicas }
+  checkRouterOptions(options, '')
+  const failover: FailoverOptions = {
+    ...options.failover,
+    admin: adminLogin(flags.adminUser, options.failover?.admin, own, inherited),
+    ...(flags.allowDataLoss !== undefined && { allowDataLoss: { maxBytes: flags.allowDataLoss } }),
+  }
+  return {
+    options: { ...options, failover },
+    hooks: { fence: flags.fence ?? file.hooks?.fence, onRejoin: flags.onRejoin ?? file.hooks?.onRejoin },
+    variables,
+  }
+}
+
+function readConfigFile(path: string): ConfigFile {
+  let bytes: Buffer
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    throw usageError(`The file given to --config cannot be read (${codeOf(error)}).`)
+  }
+  const text = decode(bytes)
+  if (/^\s*([{[]|\/[/*])/.test(text)) return parseJsonFile(text)
+  const variables = parseEnvFile(text)
+  if (variables) return { variables }
+  const nodes = parseDsnList(text, 'The config file')
+  // Falling back on the environment could aim the command at another cluster.
+  if (nodes.length === 0) throw usageError('The config file is empty.')
+  return { nodes }
+}
+
+function nodesInArgument(argument: string, index: number): ListedNode[] {
+  // An unquoted DSN in keyword form, which would be read as one node for each keyword.
+  if (index > 0 && /^(port|user|password|dbname|sslmode)=\S*$/.test(argument))
+    throw usageError(`Argument ${index + 1} is only part of a DSN. Put "host=... port=..." in quotes.`)
+  const nodes = parseDsnList(argument, `Argument ${index + 1}`)
+  if (argument.trim() === '' || (index === 0 && nodes.length === 0))
+    throw usageError(`Argument ${index + 1} is empty. Is a shell variable unset?`)
+  return nodes
+}
+
+function nodesInVariables(given: Variables, all: Variables): ListedNode[] {
+  for (const name of ['PG_SWITCHYARD_NODES', 'DATABASE_URL'])
+    if (given[name]) return parseDsnList(given[name], name)
+  if (!given.PGHOST) return []
+  return addressUrls(given.PGHOST, all.PGPORT ?? '', 'PGHOST with PGPORT').flatMap((url) =>
+    parseDsnList(url, 'PGHOST with PGPORT'),
+  )
+}
+
+function adminLogin(
+  flag: string | undefined,
+  inFile: FailoverOptions['admin'] = {},
+  own: Variables,
+  inherited: Variables,
+): FailoverOptions['admin'] {
+  const user = flag || own.PG_SWITCHYARD_ADMIN_USER || inFile.user || inherited.PG_SWITCHYARD_ADMIN_USER
+  if (!user) return inFile
+  if (/:\/\/|password=|:.*@/.test(user))
+    throw usageError(
+      'The admin user must be the name of a role. Its password goes in PG_SWITCHYARD_ADMIN_PASSWORD.',
+    )
+  const filed = (inFile.user ?? user) === user ? inFile.password : undefined
+  // Empty, so that pg looks in PGPASSWORD and ~/.pgpass rather than send another role's password.
+  const password = own.PG_SWITCHYARD_ADMIN_PASSWORD || filed || inherited.PG_SWITCHYARD_ADMIN_PASSWORD || ''
+  return { ...inFile, user, password }
+}
