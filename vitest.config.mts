@@ -9,7 +9,9 @@ export default defineConfig({
     maxWorkers: 2,
     projects: [
       { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 120_000 } },
-      { test: { name: 'cluster', include: ['test/cluster/**/*.test.ts'], ...onServers } },
+      {
+        test: { name: 'cluster', include: ['test/cluster/**/*.test.ts', 'examples/*.test.ts'], ...onServers },
+      },
       { test: { name: 'containers', include: ['test/containers/**/*.test.ts'], ...onServers } },
       { test: { name: 'services', include: ['test/services/**/*.test.ts'], ...onServers } },
       { test: { name: 'browser', include: ['test/browser/**/*.test.ts'], ...onServers } },

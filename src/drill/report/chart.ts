@@ -93,7 +93,13 @@ ${this.#axis(y)}${this.#outage(y)}${drawn}${this.#pins(y)}</svg>`
       name,
       height: 28,
       scale: formatMillis(most),
-      body: this.#bars('lag', lagMillis.map(Number), most, 28),
+      // A thin line tells no lag from no measurement.
+      body: this.#bars(
+        'lag',
+        lagMillis.map((lag) => (lag === null ? 0 : lag + 1)),
+        most,
+        28,
+      ),
     }))
   }
 

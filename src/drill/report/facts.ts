@@ -24,8 +24,8 @@ export function figuresOf({ audit }: DrillResult): Figure[] {
     totalOf(reads.failed) > 0 && `reads: ${formatCodes(reads.failed)}`,
   ].filter(Boolean)
   return [
-    { label: 'Write outage', value: formatMillis(writes.outage.millis), note: 'longest gap on any router' },
-    { label: 'Read outage', value: formatMillis(reads.outage.millis), note: 'longest gap on any router' },
+    { label: 'Write outage', value: formatMillis(writes.outage.millis), note: 'worst of any router' },
+    { label: 'Read outage', value: formatMillis(reads.outage.millis), note: 'worst of any router' },
     {
       label: 'Lost writes',
       value: lostWrites ? formatCount(lostWrites.length) : 'unknown',

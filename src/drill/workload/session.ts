@@ -39,6 +39,7 @@ export class Session {
       if (leftover && codeOf(error) === 'OUTCOME_UNKNOWN') throw new Error(leftover, { cause: error })
       throw error
     }
+    await Promise.allSettled(pools.map((pool) => table.warmUp(pool)))
     return new Session(pools, table)
   }
 

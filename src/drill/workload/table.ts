@@ -20,6 +20,15 @@ export class Table {
     )
   }
 
+  /** Opens connections and has the table looked up, so that a cold start is not measured as an outage. */
+  async warmUp(pool: RouterPool): Promise<void> {
+    const { nodes } = pool.status()
+    const signal = AbortSignal.timeout(CANCEL_MILLIS)
+    const views = [...nodes, ...nodes].map(({ name }) => pool.with({ node: name, signal }))
+    const reads = [pool.with({ signal }), ...views].map((view) => this.holds(view, 0))
+    await bounded('the first reads', Promise.allSettled(reads), TIMEOUT_MILLIS)
+  }
+
   /** Resolves to the timeline that took the write. */
   async insert(pool: Pool, number: number): Promise<number> {
     const { rows } = await pool.query<{ file: string }>(
