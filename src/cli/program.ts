@@ -2,11 +2,15 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Command, CommanderError } from 'commander'
 import type { Subcommand } from './command.js'
+import { doctor } from './commands/doctor.js'
+import { drill } from './commands/drill.js'
+import { failover, switchover } from './commands/promote.js'
 import { status } from './commands/status.js'
+import { watch } from './commands/watch.js'
 import { EXIT, toCommandError, usageError, type CommandError, type ExitCode } from './exit.js'
 import { Output } from './output.js'
 
-const SUBCOMMANDS: readonly Subcommand[] = [status]
+const SUBCOMMANDS: readonly Subcommand[] = [status, doctor, failover, switchover, watch, drill]
 
 const MORE_HELP = `
 Nodes are taken from the first of these that has any: the arguments, --config,

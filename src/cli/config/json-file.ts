@@ -28,7 +28,7 @@ export function parseJsonFile(text: string): FileOptions {
   const { version, primary, replicas = [], connectionString, failover = {}, ...options } = document
   if (version !== VERSION)
     throw usageError(
-      `The config file's "version" must be ${VERSION}. A later one needs a later pg-switchyard.`,
+      `The config file's "version" must be the number ${VERSION}. A higher one needs a later pg-switchyard.`,
     )
   if (primary !== undefined && connectionString !== undefined)
     throw usageError('The config file has both "primary" and "connectionString". Use one of the two.')

@@ -62,6 +62,8 @@ function readConfigFile(path: string): ConfigFile {
     throw usageError(`The file given to --config cannot be read (${codeOf(error)}).`)
   }
   const text = decode(bytes)
+  if (text.trimStart().startsWith('```'))
+    throw usageError('The config file begins with a Markdown fence. Remove it.')
   if (/^\s*([{[]|\/[/*])/.test(text)) return parseJsonFile(text)
   const variables = parseEnvFile(text)
   if (variables) return { variables }
@@ -97,6 +99,10 @@ function adminLogin(
   inherited: Variables,
 ): FailoverOptions['admin'] {
   const user = flag || own.PG_SWITCHYARD_ADMIN_USER || inFile.user || inherited.PG_SWITCHYARD_ADMIN_USER
+  if (!user && (own.PG_SWITCHYARD_ADMIN_PASSWORD || inherited.PG_SWITCHYARD_ADMIN_PASSWORD))
+    throw usageError(
+      'PG_SWITCHYARD_ADMIN_PASSWORD is set, but no admin user is. Set PG_SWITCHYARD_ADMIN_USER.',
+    )
   if (!user) return inFile
   if (/:\/\/|password=|:.*@/.test(user))
     throw usageError(
