@@ -29,6 +29,8 @@ export interface Marker {
   readonly unfenced?: { readonly quorum: string; readonly readOnly: boolean }
   /** The quorum setting to start with, and the one to return to as nodes come back. */
   readonly quorum?: { readonly now: string; readonly wanted: string }
+  /** Replication names of the standbys that fed other standbys, and go on doing so. */
+  readonly relays?: readonly string[]
   /** The last position that the old and the new history share. */
   readonly forkedAt?: string
   /** When the failover happened, in milliseconds since 1970. A switchover leaves it out. */

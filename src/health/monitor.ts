@@ -125,6 +125,11 @@ export class Monitor {
     this.#probers.get(node)?.refreshPosition(newerThan)
   }
 
+  /** For a failure that needs no probe to confirm it. The next good probe clears it. */
+  reportFailure(node: NodeHealth, error: Error): void {
+    if (node.up) this.#failed(node, error, false)
+  }
+
   isMember(node: NodeHealth): boolean {
     return node.seen !== undefined && belongsTo(this.#topology.cluster, node.seen)
   }

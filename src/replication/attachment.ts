@@ -1,8 +1,12 @@
+import type { Marker } from '../health/marker.js'
 import { archiveOff, archiveOn, detached, toKeywords, withAddress, type Keywords } from './conninfo.js'
 import { unfencedSettings } from './fence.js'
+import type { Hold } from './hold.js'
 import type { Member } from './member.js'
 import type { Address } from './options.js'
-import type { Marker } from '../health/marker.js'
+import type { ServerSettings } from './server.js'
+
+const STREAMING_WITHIN_MILLIS = 2000
 
 // Settings are written one at a time, and a coordinator may die between any two. So the marker that says
 // how to undo a change goes in before the change, and comes out after it.
@@ -41,9 +45,11 @@ export async function attach(
   standby: Member,
   address: Keywords,
   marker: Pick<Marker, 'timeline'> & Partial<Marker>,
+  first: Partial<ServerSettings> = {},
 ): Promise<void> {
   const { settings } = standby.facts
   await standby.configure({
+    ...first,
     primary_slot_name: slotOf(standby),
     restore_command: archiveOn(settings.restore_command),
     primary_conninfo: withAddress(settings.primary_conninfo, address),
@@ -56,4 +62,15 @@ export async function attach(
       ...marker,
     }),
   })
+}
+
+export function streamsOn({ facts }: Member, timeline: number): boolean {
+  return facts.quietMillis !== undefined && facts.timeline === timeline
+}
+
+/** Gives standbys that were just attached a short while to start streaming. */
+export async function awaitStreaming(hold: Hold, standbys: readonly Member[]): Promise<void> {
+  const { timeline } = hold.survey
+  const prompt = standbys.filter(({ facts }) => !facts.delayed && !facts.paused)
+  await hold.nudgeUntil(prompt, (standby) => streamsOn(standby, timeline), STREAMING_WITHIN_MILLIS, [])
 }

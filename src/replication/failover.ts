@@ -1,4 +1,4 @@
-import { isPromotable } from './election.js'
+import { byProgress, isPromotable } from './election.js'
 import { attendanceOf, judgeLoss, planFailover, type FailoverInput } from './failover-plan.js'
 import type { Hold } from './hold.js'
 import { powerOff } from './hooks.js'
@@ -6,6 +6,7 @@ import { namesOf, type Member } from './member.js'
 import { consequences } from './notes.js'
 import { awaitSilence, detachStandbys, elect, nominate, promote, reversibly } from './promotion.js'
 import { judgeFailover } from './quorum-rule.js'
+import { refusal } from './refusal.js'
 import type { PromotionReport } from './report.js'
 
 /** Replaces a primary that is gone. */
@@ -25,7 +26,11 @@ export async function failOver(hold: Hold, input: FailoverInput): Promise<Promot
     const candidate = await elect(hold, silent, input.to)
     const loss = judgeLoss({ ...input, last: context.lastPrimary() }, charter, candidate)
     await powerOff(hold, old?.server, candidate.server)
-    return { succession: await nominate(hold, candidate, charter), dataLoss: loss }
+    const nominated = await nominate(hold, candidate, charter)
+    // No server shows that its startup process has read the new settings, so the positions get a last look.
+    const ahead = silent.filter((standby) => byProgress(standby, candidate) < 0)
+    if (ahead.length > 0) throw refusal('changed', `${namesOf(ahead)} received WAL after being detached`)
+    return { succession: nominated, dataLoss: loss }
   })
 
   const followerNotes = await promote(hold, succession, 'failover')

@@ -1,14 +1,12 @@
 import { messageOf } from '../errors.js'
 import { formatLsn, maxLsn, parseLsn } from '../health/lsn.js'
-import { attach, detach, ensureSlot, slotOf } from './attachment.js'
+import { attach, awaitStreaming, detach, ensureSlot, slotOf, streamsOn } from './attachment.js'
 import { draftCharter, type Charter } from './charter.js'
 import { archiveOn, attached, pointsAt, toKeywords, withAddress } from './conninfo.js'
 import { cascadesFrom, peerAddressOf, requirePeerAddress } from './election.js'
 import type { Hold } from './hold.js'
 import { onEach, type Member } from './member.js'
 import type { Survey } from './survey.js'
-
-const STREAMING_WITHIN_MILLIS = 3000
 
 /** A primary that promotion made, on which the last step has not been recorded. */
 export function isFreshlyPromoted({ facts: { standby, marker, timeline } }: Member): boolean {
@@ -32,6 +30,12 @@ export function divergence(standby: Member, primary: Member): string {
   return `${standby.name} has WAL that ${primary.name} lacks, so it cannot follow. Rewind it or copy it afresh.`
 }
 
+/** An old primary that has rejoined is a standby too, but those that it left behind must not stay with it. */
+function isFedByRelay(standby: Member, primary: Member, survey: Survey): boolean {
+  const upstream = cascadesFrom(standby, survey)
+  return upstream !== undefined && (primary.facts.marker?.relays?.includes(upstream.replicationName) ?? false)
+}
+
 /** Standbys that an earlier promotion has yet to point at this primary, or to detach because they diverged. */
 export function stragglers(survey: Survey, primary: Member): Member[] {
   const address = peerAddressOf(primary, survey)
@@ -42,9 +46,11 @@ export function stragglers(survey: Survey, primary: Member): Member[] {
     if (hasDiverged(standby, primary)) return !standby.isDisturbed
     if (standby.isDisturbed || marker?.unfenced) return true
     // After a promotion by hand, whoever made it decides who follows.
-    if (!wasPromotedHere(primary) || timeline === primary.facts.timeline || settings.primary_conninfo === '')
-      return false
-    return !cascadesFrom(standby, survey) && !(address && pointsAt(standby.upstream, address))
+    if (!wasPromotedHere(primary) || settings.primary_conninfo === '') return false
+    // One that missed the promotion can reach the new history through the old primary, once that has rejoined.
+    const isSecondHand = marker?.timeline !== timeline && cascadesFrom(standby, survey) !== undefined
+    if (timeline === primary.facts.timeline && !isSecondHand) return false
+    return !isFedByRelay(standby, primary, survey) && !(address && pointsAt(standby.upstream, address))
   })
 }
 
@@ -54,14 +60,25 @@ export async function recordCharter(survey: Survey, charter: Charter): Promise<v
   )
 }
 
-export async function repoint({ context, survey }: Hold, standby: Member, primary: Member): Promise<void> {
+/** @param charter It goes in first: once a standby follows, it acknowledges commits. */
+export async function repoint(
+  { context, survey }: Hold,
+  standby: Member,
+  primary: Member,
+  charter?: Charter,
+): Promise<void> {
   const { timeline, marker } = primary.facts
   if (hasDiverged(standby, primary)) return detach(standby, standby.facts.timeline)
   const keepsUpstream =
-    cascadesFrom(standby, survey) || attached(standby.facts.settings.primary_conninfo) === ''
+    isFedByRelay(standby, primary, survey) || attached(standby.facts.settings.primary_conninfo) === ''
   const address = keepsUpstream ? standby.upstream : toKeywords(requirePeerAddress(primary, survey))
   if (!keepsUpstream) await ensureSlot(primary, standby)
-  await attach(standby, address, { timeline, failedOverAt: marker?.failedOverAt })
+  await attach(
+    standby,
+    address,
+    { timeline, failedOverAt: marker?.failedOverAt },
+    charter && { 'switchyard.quorum': JSON.stringify(charter) },
+  )
   context.report({
     step: 'repointed',
     node: standby.name,
@@ -88,26 +105,24 @@ export async function settleFollowers(hold: Hold, primary: Member): Promise<stri
     }),
   })
   const notes: string[] = []
-  const charter = JSON.stringify(draftCharter(primary, survey, undefined, forkedAt))
+  const charter =
+    context.policy.mode === 'auto' ? draftCharter(primary, survey, undefined, forkedAt) : undefined
   const following: Member[] = []
   await onEach(stragglers(survey, primary), async (standby) => {
     try {
-      // The charter comes first: once a standby follows, it acknowledges commits.
-      if (context.policy.mode === 'auto') await standby.configure({ 'switchyard.quorum': charter })
-      await repoint(hold, standby, primary)
+      await repoint(hold, standby, primary, charter)
       following.push(standby)
     } catch (error) {
       notes.push(`${standby.name} could not be pointed at ${primary.name}: ${messageOf(error)}`)
     }
   })
-  const isLate = ({ facts }: Member): boolean => facts.quietMillis === undefined || facts.timeline < timeline
-  const prompt = following.filter(
-    (one) => !one.facts.delayed && !one.facts.paused && !hasDiverged(one, primary),
+  await awaitStreaming(
+    hold,
+    following.filter((standby) => !hasDiverged(standby, primary)),
   )
-  await hold.until(() => !prompt.some(isLate), STREAMING_WITHIN_MILLIS, [])
   for (const standby of survey.standbys) {
     if (hasDiverged(standby, primary)) notes.push(divergence(standby, primary))
-    else if (following.includes(standby) && isLate(standby))
+    else if (following.includes(standby) && !streamsOn(standby, timeline))
       notes.push(`${standby.name} does not stream from ${primary.name} yet.`)
   }
   return notes

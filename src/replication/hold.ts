@@ -5,6 +5,7 @@ import type { Survey } from './survey.js'
 
 const FIRST_POLL_MILLIS = 5
 const SLOWEST_POLL_MILLIS = 200
+const NUDGE_MILLIS = 100
 
 /** The promotion lock on every member of a survey. Commands go over the sessions that hold it. */
 export class Hold {
@@ -56,5 +57,28 @@ export class Hold {
       })
     }
     return true
+  }
+
+  /**
+   * Waits on the startup processes of standbys. One that hears of a change just as a connection attempt
+   * fails sleeps for `wal_retrieve_retry_interval`, 5 s by default, unless a reload wakes it.
+   */
+  nudgeUntil(
+    standbys: readonly Member[],
+    isDone: (standby: Member) => boolean,
+    millis?: number,
+    essential?: readonly Member[],
+  ): Promise<boolean> {
+    const { clock } = this.context
+    let nudgedAt = clock.now()
+    const allDone = async (): Promise<boolean> => {
+      const late = standbys.filter((standby) => !isDone(standby))
+      if (late.length > 0 && clock.now() - nudgedAt >= NUDGE_MILLIS) {
+        nudgedAt = clock.now()
+        await Promise.allSettled(late.map((standby) => standby.session.nudge()))
+      }
+      return late.length === 0
+    }
+    return this.until(allDone, millis, essential)
   }
 }

@@ -88,13 +88,14 @@ export async function elect(
 
 async function catchUp(hold: Hold, candidate: Member, donor: Member): Promise<boolean> {
   await borrowFrom(candidate, requirePeerAddress(donor, hold.survey))
-  const caughtUp = await hold.until(() => byProgress(candidate, donor) <= 0)
+  const caughtUp = await hold.nudgeUntil([candidate], () => byProgress(candidate, donor) <= 0)
   await detach(candidate, hold.survey.timeline)
   return caughtUp
 }
 
 export interface Succession {
   readonly candidate: Member
+  readonly relays: readonly string[]
   readonly quorum: { readonly now: string; readonly wanted: string }
 }
 
@@ -123,13 +124,18 @@ export async function nominate(
   const present = followers.map((follower) => follower.replicationName)
   // Only a router in auto mode widens the setting again, so a manual promotion narrows it only if it must.
   const keepsWanted = context.policy.mode !== 'auto' && canBeMetBy(wanted, present)
-  return { candidate, quorum: { now: keepsWanted ? wanted : restrictTo(wanted, present, name), wanted } }
+  const relays = others.flatMap((standby) => cascadesFrom(standby, survey)?.replicationName ?? [])
+  return {
+    candidate,
+    relays,
+    quorum: { now: keepsWanted ? wanted : restrictTo(wanted, present, name), wanted },
+  }
 }
 
 /** The point of no return. Returns what an operator should know. */
 export async function promote(
   hold: Hold,
-  { candidate, quorum }: Succession,
+  { candidate, relays, quorum }: Succession,
   kind: 'failover' | 'switchover',
 ): Promise<string[]> {
   const { position, clock } = candidate.facts
@@ -137,6 +143,7 @@ export async function promote(
     phase: 'promoting',
     timeline: hold.survey.timeline,
     quorum,
+    relays,
     forkedAt: formatLsn(position),
     failedOverAt: kind === 'failover' ? Math.round(clock) : undefined,
   })
@@ -161,7 +168,7 @@ export async function finishPromotion(hold: Hold, chosen: Member): Promise<strin
     })
     context.report({ step: 'promoting', node: chosen.name, message: `Promoting ${chosen.name}` })
     await chosen.session.promote()
-    if (!(await hold.until(() => !chosen.facts.standby, undefined, [chosen]))) {
+    if (!(await hold.nudgeUntil([chosen], () => !chosen.facts.standby, undefined, [chosen]))) {
       throw new Error(`it was still in recovery after ${context.policy.stepTimeoutMillis} ms`)
     }
     context.report({ step: 'promoted', node: chosen.name, message: `${chosen.name} is the primary` })

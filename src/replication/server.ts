@@ -56,6 +56,8 @@ export interface Session {
   lock(): Promise<boolean>
   /** Writes the settings one by one in the order given, then loads them. */
   configure(settings: Partial<ServerSettings>): Promise<void>
+  /** Reloads the settings as they are, which wakes the startup process. */
+  nudge(): Promise<void>
   /** Asks for promotion without waiting for it. */
   promote(): Promise<void>
   createSlot(name: string): Promise<void>

@@ -1,4 +1,5 @@
 import { messageOf } from '../errors.js'
+import { streamsOn } from './attachment.js'
 import { electorateOf, wantedQuorum } from './charter.js'
 import { chooseCandidate, requirePeerAddress } from './election.js'
 import { attendanceOf } from './failover-plan.js'
@@ -29,8 +30,7 @@ export function planSwitchover(survey: Survey, to: string | undefined): Switchov
   const obstacle = unsettledChoice(survey) ?? judgeSwitchover(electorate, attendanceOf(survey))
   if (obstacle) throw obstacle
   const streaming = survey.standbys.filter(
-    ({ facts }) =>
-      facts.quietMillis !== undefined && !facts.paused && facts.timeline === primary.facts.timeline,
+    (standby) => streamsOn(standby, primary.facts.timeline) && !standby.facts.paused,
   )
   const candidate = chooseCandidate(streaming, to)
   if (survey.standbys.length > 1) requirePeerAddress(candidate, survey)

@@ -1,5 +1,5 @@
 import type { RouterError } from '../errors.js'
-import { attach } from './attachment.js'
+import { attach, awaitStreaming } from './attachment.js'
 import { unfence } from './fence.js'
 import type { Hold } from './hold.js'
 import { namesOf, onEach, type Member } from './member.js'
@@ -46,7 +46,8 @@ export function leftBehind(survey: Survey): Member[] {
 }
 
 /** Safe only while no standby has been told to promote. */
-export async function undo({ context, survey }: Hold): Promise<void> {
+export async function undo(hold: Hold): Promise<void> {
+  const { context, survey } = hold
   const { timeline } = survey
   const members = leftBehind(survey)
   if (members.length === 0) return
@@ -54,4 +55,9 @@ export async function undo({ context, survey }: Hold): Promise<void> {
     member.facts.standby ? attach(member, member.upstream, { timeline }) : unfence(member),
   )
   context.report({ step: 'undone', message: `Put ${namesOf(members)} back as before the attempt` })
+  if (survey.primaries.length > 0)
+    await awaitStreaming(
+      hold,
+      members.filter(({ facts }) => facts.standby),
+    )
 }

@@ -1,3 +1,4 @@
+import { awaitStreaming, streamsOn } from './attachment.js'
 import { draftCharter, electorateOf, newestCharter, unaccounted, wantedQuorum } from './charter.js'
 import { depose, isDeposed } from './fence.js'
 import { isFreshlyPromoted, recordCharter, repoint, settleFollowers, stragglers } from './followers.js'
@@ -38,9 +39,17 @@ export function nextChore(context: Context, survey: Survey): Chore | undefined {
     if (!isRecorded) return () => recordCharter(survey, charter)
   }
   const late = stragglers(survey, primary)
-  if (late.length > 0) return (hold) => onEach(late, (standby) => repoint(hold, standby, primary))
+  if (late.length > 0) return (hold) => bringAlong(hold, late, primary)
   const wider = context.policy.mode === 'auto' ? widerQuorum(survey, primary) : undefined
   return wider === undefined ? undefined : (hold) => widenQuorum(hold, primary, wider)
+}
+
+async function bringAlong(hold: Hold, late: readonly Member[], primary: Member): Promise<void> {
+  await onEach(late, (standby) => repoint(hold, standby, primary))
+  await awaitStreaming(
+    hold,
+    late.filter((standby) => !standby.isDisturbed),
+  )
 }
 
 async function fenceOnSight(
@@ -63,9 +72,7 @@ function widerQuorum(survey: Survey, primary: Member): string | undefined {
   const wanted = wantedQuorum(primary)
   const charter = newestCharter(survey)
   if (wanted === settings.synchronous_standby_names || !charter) return undefined
-  const streaming = survey.standbys.filter(
-    ({ facts }) => facts.timeline === timeline && facts.quietMillis !== undefined,
-  )
+  const streaming = survey.standbys.filter((standby) => streamsOn(standby, timeline))
   const present = streaming.map((standby) => standby.replicationName).filter((name) => senders.includes(name))
   // Any failover hears from one of today's voters, so each of them must be told of the new ones.
   if (charter.acks > 0 && unaccounted(charter.voters, present).length > 0) return undefined

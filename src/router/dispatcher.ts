@@ -6,7 +6,7 @@ import type { Connection, Listener } from './connections/connection.js'
 import { isSubmittable, type Statement } from './connections/statement.js'
 import type { Announcer, RetryEvent, RouteReason } from './events.js'
 import type { Fleet } from './fleet.js'
-import { chooseRecovery, isReadOnlyRefusal, type Failure } from './recovery.js'
+import { chooseRecovery, isPoolerWithoutServer, isReadOnlyRefusal, type Failure } from './recovery.js'
 import type { RouterNode } from './router-node.js'
 import type { StatementFacts } from './statement-facts.js'
 
@@ -64,6 +64,8 @@ export class Dispatcher {
         const isAlone = status === 'I' && !(error instanceof RouterError)
         const failure = isAlone ? this.#failureOf(call, connection, error, commitsInside) : undefined
         const recovery = failure ? chooseRecovery(failure) : 'fail'
+        // The probe may be stuck in the pooler's queue, and would not tell for seconds.
+        if (recovery === 'connect-failed') this.#fleet.monitor.reportFailure(node.health, error as Error)
         const mayRerun = attempt < MAX_ATTEMPTS && !isSubmittable(statement.query)
         const rerun = recovery !== 'fail' && recovery !== 'outcome-unknown' && mayRerun
         if (rerun && (recovery !== 'demoted' || (await this.wasDemoted(node)))) {
@@ -121,6 +123,7 @@ export class Dispatcher {
     return {
       code: codeOf(error),
       unanswered: unansweredBy(connection, error),
+      neverSent: isPoolerWithoutServer(error),
       onStandby: call.demand !== 'primary' && call.node?.isStandby === true,
       mayWrite: call.mayWrite,
       commitsInside: commitsInside || call.view.node !== undefined,

@@ -42,6 +42,7 @@ export class PostgresSession implements Session {
   readonly #connection: DirectConnection
   readonly #node: string
   #timeoutMillis = SURVEY_TIMEOUT_MILLIS
+  #last: Promise<unknown> = Promise.resolve()
 
   private constructor(connection: DirectConnection, node: string) {
     this.#connection = connection
@@ -96,6 +97,10 @@ export class PostgresSession implements Session {
     )
   }
 
+  async nudge(): Promise<void> {
+    await this.#row('select pg_reload_conf()')
+  }
+
   async promote(): Promise<void> {
     await this.#ignoring(NOT_IN_RECOVERY, 'select pg_promote(wait => false)')
   }
@@ -145,6 +150,9 @@ export class PostgresSession implements Session {
   }
 
   async #row(text: string, values?: unknown[]): Promise<TextRow> {
-    return (await this.#connection.query(text, values, this.#timeoutMillis))[0] ?? {}
+    // In turn, so that each command's time limit starts when it is sent.
+    const rows = this.#last.then(() => this.#connection.query(text, values, this.#timeoutMillis))
+    this.#last = rows.catch(() => undefined)
+    return (await rows)[0] ?? {}
   }
 }
