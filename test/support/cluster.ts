@@ -41,8 +41,13 @@ export function newPool(options: RouterOptions) {
 }
 
 /** A pool on a healthy cluster, once every node is in rotation. */
-export async function readyPool(cluster: Cluster, options: RouterOptions = {}) {
+export async function readyPool(
+  cluster: Cluster,
+  options: RouterOptions = {},
+  listen?: (pool: RouterPool) => void,
+) {
   const pool = newPool({ ...cluster.poolOptions(), ...options })
+  listen?.(pool)
   await pool.ready()
   await until(() => pool.status().nodes.every((node) => node.inRotation || node.reason === 'zero-weight'))
   return pool
