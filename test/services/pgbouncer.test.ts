@@ -1,0 +1,127 @@
+import { afterAll, beforeAll, expect, test } from 'vitest'
+import type { RouterOptions } from '../../src/index.js'
+import type { Cluster } from '../../src/testing.js'
+import { pauseReplay } from '../cluster/integrations/scenarios.js'
+import {
+  NODE,
+  PATIENT,
+  newPool,
+  nodeOf,
+  ownCluster,
+  readyPool,
+  record,
+  sharedCluster,
+  statusOf,
+} from '../support/cluster.js'
+import { until } from '../support/until.js'
+import { CREATE_APP } from './support/login.js'
+import { startPgBouncer, superuserOf } from './support/pgbouncer.js'
+import { startTraffic } from './support/traffic.js'
+import { Workshop } from './support/workshop.js'
+
+const cluster = sharedCluster({ synchronous: true })
+let workshop: Workshop
+let pooled: Awaited<ReturnType<typeof behindPgBouncer>>
+
+async function behindPgBouncer(servers: Cluster) {
+  await servers.primary.query(CREATE_APP)
+  await servers.caughtUp()
+  const [primary, ...replicas] = await Promise.all(
+    servers.nodes.map((node) => startPgBouncer(workshop, node)),
+  )
+  return { primary: primary!, replicas }
+}
+
+beforeAll(async () => {
+  workshop = await Workshop.open()
+  pooled = await behindPgBouncer(cluster())
+})
+afterAll(() => workshop?.close())
+
+const open = (options: RouterOptions) => readyPool(cluster(), { ...pooled, ...options })
+const REPLICA = /^node[23]$/
+
+test('routes by what a statement does, catalog facts included', async () => {
+  const pool = await open(PATIENT)
+  const retries = record(pool, 'retry')
+  const where = async (rest: string) => (await pool.query(`select ${NODE}, ${rest}`)).rows[0].node
+  expect(await where('count_items()')).toMatch(REPLICA)
+  expect(await where("add_item('pooled')")).toBe('node1')
+  expect(await where('count(*) from scratch_view')).toBe('node1')
+  expect(await pool.transaction(nodeOf)).toBe('node1')
+  expect(await pool.transaction(nodeOf, { readOnly: true })).toMatch(REPLICA)
+  expect(retries).toEqual([])
+})
+
+test('rolls back', async () => {
+  const pool = await open(PATIENT)
+  const undone = pool.transaction(async (client) => {
+    await client.query("insert into items (name) values ('undone')")
+    await client.query('select 1 / 0')
+  })
+  await expect(undone).rejects.toMatchObject({ code: '22012' })
+  expect((await pool.query("select from items where name = 'undone'")).rowCount).toBe(0)
+})
+
+test('reads its writes from replicas, with more callers than server connections', async () => {
+  const pool = await open({ ...PATIENT, maxLagMillis: Infinity })
+  const routes = record(pool, 'route')
+  const traffic = startTraffic(pool, 8)
+  await traffic.progress(300)
+  expect(await traffic.stop()).toMatchObject({ staleReads: [], failedReads: [], failedWrites: [] })
+  expect(routes.filter(({ role, reason }) => role === 'primary' && reason !== 'write')).toEqual([])
+})
+
+test('keeps each consistency while replay is paused', async () => {
+  const [writer, other] = [await open({ maxLagMillis: Infinity }), await open({ maxLagMillis: Infinity })]
+  await pauseReplay(cluster())
+  await writer.query("insert into items (name) values ('unseen')")
+  const text = `select ${NODE} from items where name = 'unseen'`
+  const onPrimary = [{ node: 'node1' }]
+  expect((await writer.query(text)).rows).toEqual(onPrimary)
+  expect((await other.with({ consistency: 'bounded' }).query(text)).rows).toEqual([])
+  expect((await other.with({ consistency: 'strong' }).query(text)).rows).toEqual(onPrimary)
+  expect((await other.scope(() => other.query(text), { token: await writer.token() })).rows).toEqual(
+    onPrimary,
+  )
+})
+
+test('drops replicas that lag, and takes them back', async () => {
+  const pool = await open({ consistency: 'bounded', maxLagMillis: 1000 })
+  await pauseReplay(cluster())
+  await pool.query("insert into items (name) values ('late')")
+  await until(() => ['node2', 'node3'].every((name) => statusOf(pool, name).reason === 'lagging'))
+  expect(statusOf(pool, 'node2').lagBytes).toBeGreaterThan(0)
+  expect(await nodeOf(pool)).toBe('node1')
+  await cluster().node('node2').resumeReplay()
+  await until(async () => (await nodeOf(pool)) === 'node2')
+})
+
+test('refuses to promote through the pooler', async () => {
+  const admin = superuserOf(cluster().primary)
+  const refusal = { code: 'PROMOTION_REFUSED', rule: 'pooler' }
+  await expect((await open({ failover: { admin } })).switchover()).rejects.toMatchObject(refusal)
+  await expect(newPool({ ...pooled, failover: { mode: 'auto', admin } }).ready()).rejects.toMatchObject(
+    refusal,
+  )
+  expect(await cluster().currentPrimary()).toBe(cluster().primary)
+})
+
+test('fails over behind poolers that stay up, given direct admin connections', async () => {
+  const doomed = await ownCluster({ synchronous: true })
+  const { primary, replicas } = await behindPgBouncer(doomed)
+  const direct = (node: typeof primary) => ({ ...node, admin: doomed.node(node.name).dsn })
+  const pool = await readyPool(doomed, {
+    primary: direct(primary),
+    replicas: replicas.map(direct),
+    failover: { mode: 'auto' },
+  })
+  const traffic = startTraffic(pool)
+  await traffic.progress()
+  await doomed.primary.kill()
+  await until(() => REPLICA.test(pool.status().primary ?? ''))
+  await traffic.progress()
+  const { failedWrites, ...reads } = await traffic.stop()
+  expect(reads).toMatchObject({ failedReads: [], staleReads: [] })
+  expect(failedWrites.filter(({ code }) => code !== 'OUTCOME_UNKNOWN')).toEqual([])
+})
