@@ -39,7 +39,7 @@ export function parseDsnList(text: string, source: string): ListedNode[] {
 
 function parseEntry(entry: string, source: string): ListedNode[] {
   const [, word = '', rest = ''] = NAMED.exec(entry) ?? []
-  const named = word !== '' && (URL_START.test(tidy(rest)) || !isKeyword(word))
+  const named = word !== '' && !isKeyword(word)
   const urls = toUrls(named ? tidy(rest) : entry, source)
   const servers = urls.flatMap((url) => checked(url, source))
   if (named && servers.length > 1)

@@ -40,6 +40,8 @@ export function keywordsToUrls(text: string, source: string): string[] {
       throw usageError(`${source} has no value for "${key}". Write an empty one as ''.`)
     if (key !== 'password' && /[;,]\w+=/.test(bare) && key !== 'options')
       throw usageError(`${source} must have spaces between its keywords.`)
+    if (key !== 'password' && pair.includes('://'))
+      throw usageError(`${source} has a URL in place of a value for "${key}". A node cannot have that name.`)
     keywords.set(key, (quoted ?? bare).replace(/\\(.)/gs, '$1'))
     end += pair.length
   }
@@ -74,8 +76,7 @@ export function addressUrls(
     throw usageError(
       `${source} has ${ports.length} ports, but not as many hosts. Give one port, or one for each.`,
     )
-  if (/:\/\//.test(hostList + database))
-    throw usageError(`${source} has a URL in place of a host or database name. Give the URL as the DSN.`)
+  if (hostList.includes('://')) throw usageError(`${source} has a URL in place of a host. Give it as a DSN.`)
   if (/[?#]/.test(database))
     throw usageError(`${source} has "?" or "#" in its database name, which pg cannot take.`)
   return hosts.map((host, index) => {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import pg from 'pg'
 import { messageOf } from '../../errors.js'
 import { DirectConnection } from '../../health/direct-connection.js'
@@ -16,13 +17,15 @@ import { withPool } from '../open-pool.js'
 import { SETTINGS, grantsOnParameters, type Facts, type Lacks, type NodeFacts } from './facts.js'
 
 const TIMEOUT_MILLIS = 3000
+/** A receiver that is about to be turned away says "streaming" too, so only one that lasts counts. */
+const RECEIVER_MILLIS = 250
 
 // Open to every role: pg_settings leaves out what the role may not read. It sets nothing, for a pooler's sake.
 const LOOK = `select pg_catalog.row_to_json(found) as facts from (select recovering as standby,
   (pg_control_system()).system_identifier::text as cluster, current_user as admin, current_database() as database,
   case when not recovering then pg_walfile_name(pg_current_wal_lsn()) end as "walFile",
   greatest((pg_control_checkpoint()).timeline_id, (pg_control_recovery()).min_recovery_end_timeline) as timeline,
-  exists (select from pg_stat_wal_receiver where coalesce(status, 'streaming') = 'streaming') as receiving,
+  exists (select from pg_stat_wal_receiver where pid = $2 and coalesce(status, 'streaming') = 'streaming') as receiving,
   case when recovering then pg_is_wal_replay_paused() else false end as paused,
   current_setting('${MARKER_SETTING}', true) as marker, current_setting('${CHARTER_SETTING}', true) as charter,
   (select json_object_agg(name, setting) from pg_settings where name = any ($1)) as settings,
@@ -78,7 +81,13 @@ async function look(node: NodeConfig): Promise<NodeFacts> {
   const connection = new DirectConnection({ ...node.admin, application_name: 'pg-switchyard doctor' })
   await connection.open(TIMEOUT_MILLIS)
   try {
-    const [{ facts } = {}] = await connection.query(LOOK, [SETTINGS], TIMEOUT_MILLIS)
+    const [receiver] = await connection.query(
+      'select pid from pg_stat_wal_receiver',
+      undefined,
+      TIMEOUT_MILLIS,
+    )
+    if (receiver) await sleep(RECEIVER_MILLIS)
+    const [{ facts } = {}] = await connection.query(LOOK, [SETTINGS, receiver?.pid], TIMEOUT_MILLIS)
     const row = JSON.parse(facts ?? '') as Row
     if (!row.lacks || !grantsOnParameters(row)) return readRow(node, row)
     const ungranted = await connection.query(UNGRANTED, [WRITTEN_SETTINGS], TIMEOUT_MILLIS)
