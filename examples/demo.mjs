@@ -28,6 +28,9 @@ async function showRouting() {
   console.log('\nWhere each statement goes, and why')
   await run('create table orders (id serial, item text)')
   await run("insert into orders (item) values ('tea')")
+  // Once both replicas are known to have the write, they share the reads.
+  await cluster.caughtUp()
+  await pool.ready()
   await run('select count(*) from orders')
   await run('select item from orders')
   await run('select item from orders for update')

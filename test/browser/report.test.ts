@@ -77,7 +77,7 @@ test('draws roles, traffic, lag, the outage and the fault where they happened', 
   expect(await painted('writes', 8.05)).toEqual([false, true, false])
   expect(await painted('reads', 5.05)).toEqual([false, false, true])
   expect(await painted('failed', 4.05)).toEqual([true])
-  expect(await painted('lag', 4.05)).toEqual([true, true])
+  expect(await painted('lag', 5.05)).toEqual([true, true])
   expect(await painted('lag', 6.05)).toEqual([false, true])
 })
 

@@ -70,9 +70,9 @@ function summarize(ledger: Ledger, kind: 'write' | 'read'): CallSummary {
 }
 
 /** Each router is measured by itself, or one that never recovered would hide behind the others. */
-function findOutage({ routers, durationMillis }: Ledger, successes: readonly Entry[]): Outage {
+function findOutage({ routers, stoppedAt }: Ledger, successes: readonly Entry[]): Outage {
   const last = new Array<number>(routers + 1).fill(0)
-  const ends = Array.from({ length: routers }, (_, index) => ({ router: index + 1, endedAt: durationMillis }))
+  const ends = Array.from({ length: routers }, (_, index) => ({ router: index + 1, endedAt: stoppedAt }))
   let longest = { millis: 0, from: 0 }
   for (const { router, endedAt } of [...successes, ...ends]) {
     const from = last[router]!

@@ -45,12 +45,14 @@ export function buildTimeline({ durationMillis, entries, samples }: Ledger): Tim
   const describe = (name: string): NodeTimeline => {
     const states: { from: number; state: NodeState }[] = []
     const lagMillis = new Array<number | null>(length).fill(null)
-    for (const { at, nodes } of samples) {
+    for (const [index, { at, nodes }] of samples.entries()) {
       const node = nodes.find((each) => each.name === name)
       const state = node ? stateOf(node) : 'down'
       if (state !== states.at(-1)?.state) states.push({ from: Math.round(at), state })
       if (node?.role === 'replica' && node.lagMillis !== undefined) {
         lagMillis[bucketOf(at)] = Math.max(lagMillis[bucketOf(at)] ?? 0, node.lagMillis)
+        // Timers drift, so some buckets get no sample of their own.
+        lagMillis.fill(node.lagMillis, bucketOf(at) + 1, bucketOf(samples[index + 1]?.at ?? at))
       }
     }
     const served = (kind: 'write' | 'read'): number[] =>

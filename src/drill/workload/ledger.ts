@@ -46,6 +46,9 @@ export interface Sample {
 /** Everything that the audit is made from. */
 export interface Ledger {
   readonly routers: number
+  /** When the last call could have begun. */
+  readonly stoppedAt: number
+  /** Includes the wait for the calls that were still open then. */
   readonly durationMillis: number
   /** In the order in which the calls ended. */
   readonly entries: readonly Entry[]

@@ -11,6 +11,8 @@ const MAX_MILLIS = 15 * 60_000
 /** More than the calls that can be open at once, so that most of them began after the wait did. */
 const ENOUGH_CALLS = 20
 
+type Times = Pick<Ledger, 'stoppedAt' | 'durationMillis'>
+
 export interface Ending {
   readonly ledger: Ledger
   /** Why the table could not be read or removed. */
@@ -25,7 +27,7 @@ export class Session {
   readonly #traffic: Traffic
   readonly #observer: Observer
   readonly #limit = setTimeout(() => void this.#halt(), MAX_MILLIS).unref()
-  #halted: Promise<number> | undefined
+  #halted: Promise<Times> | undefined
   #ended: Promise<Ending> | undefined
 
   static async start(pools: readonly RouterPool[]): Promise<Session> {
@@ -84,7 +86,7 @@ export class Session {
   }
 
   async #end(): Promise<Ending> {
-    const durationMillis = await this.#halt()
+    const times = await this.#halt()
     const pool = this.#pools.find((each) => !each.ending && each.status().primary) ?? this.#pools[0]!
     const problems: string[] = []
     const rows = await this.#table.numbers(pool).catch((error) => {
@@ -96,16 +98,17 @@ export class Session {
     const { samples, promotions } = this.#observer
     const { entries } = this.#traffic
     return {
-      ledger: { routers: this.#pools.length, durationMillis, entries, promotions, samples, rows },
+      ledger: { routers: this.#pools.length, ...times, entries, promotions, samples, rows },
       problems,
     }
   }
 
-  #halt(): Promise<number> {
+  #halt(): Promise<Times> {
+    const stoppedAt = this.now()
     clearTimeout(this.#limit)
     return (this.#halted ??= this.#traffic.stop().then(() => {
       this.#observer.stop()
-      return this.now()
+      return { stoppedAt, durationMillis: this.now() }
     }))
   }
 }

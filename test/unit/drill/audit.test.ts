@@ -61,6 +61,12 @@ test('a router that never recovers is not hidden by one that does', () => {
   expect(reads.outage).toEqual({ from: 0, millis: 500 })
 })
 
+test('the wait for a hung write at the end is no read outage', () => {
+  const hung = failure('failed-write', 2, 10_020, 'NEVER_FINISHED')
+  const { reads } = audit(ledgerOf([write(1, 5), read(1, 15), hung], { stoppedAt: 20 }))
+  expect(reads.outage).toEqual({ from: 0, millis: 15 })
+})
+
 test('counts failures by code', () => {
   const codes = ['57P01', '__proto__', '57P01']
   const { writes, reads } = audit(ledgerOf(codes.map((code, at) => failure('failed-read', 1, at, code))))
@@ -167,7 +173,7 @@ describe('in any sound history', () => {
 
   test('a long silence is the outage', () =>
     always((ledger) => {
-      const { outage } = audit({ ...ledger, durationMillis: ledger.durationMillis + 1e6 }).writes
+      const { outage } = audit({ ...ledger, stoppedAt: ledger.durationMillis + 1e6 }).writes
       const lastOf = (router: number) =>
         writesOf(ledger).findLast((entry) => entry.router === router)?.endedAt ?? 0
       const from = Math.min(lastOf(1), lastOf(2), lastOf(3))

@@ -24,9 +24,11 @@ export function seen(name: string, rest: Partial<Sample['nodes'][number]> = {}):
 
 /** Unless told otherwise, the table holds exactly the acknowledged writes. */
 export function ledgerOf(entries: Entry[], rest: Partial<Ledger> = {}): Ledger {
+  const end = Math.max(0, ...entries.map(({ endedAt }) => endedAt))
   return {
     routers: 1,
-    durationMillis: Math.max(0, ...entries.map(({ endedAt }) => endedAt)),
+    stoppedAt: end,
+    durationMillis: end,
     entries: entries.toSorted((a, b) => a.endedAt - b.endedAt),
     promotions: [],
     samples: [],
