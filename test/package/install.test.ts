@@ -30,7 +30,7 @@ describe.for(['tarball', 'git'] as const)('installed from %s with no optional pe
   }, INSTALLING)
 
   test.for(['query.mjs', 'query.cjs'])('%s writes on the primary and reads on a replica', async (file) => {
-    expect(await run(application, process.execPath, file)).toBe('node1 node2\n')
+    expect(await run(application, process.execPath, file)).toBe('node1 node2 read\n')
   })
 
   test('the command shows the status', async () => {

@@ -1,5 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest'
 import type { RouterOptions, RouterPool } from '../../src/index.js'
+import { UNHURRIED } from '../cluster/integrations/scenarios.js'
 import { PATIENT, SCHEMA, newPool, record } from '../support/cluster.js'
 import { until } from '../support/until.js'
 import { APP, CREATE_APP, queryOnce } from './support/login.js'
@@ -25,7 +26,7 @@ afterAll(() => workshop?.close())
 /** Whichever member won the first election, the pool is told that it is node1. */
 function open(options: RouterOptions = {}) {
   const [primary, ...replicas] = patroni.nodes
-  return newPool({ primary, replicas, ...APP, queue: { timeoutMillis: 100_000 }, ...options })
+  return newPool({ primary, replicas, ...APP, ...UNHURRIED, queue: { timeoutMillis: 100_000 }, ...options })
 }
 
 const inRotation = (pool: RouterPool) => pool.status().nodes.filter((node) => node.inRotation).length

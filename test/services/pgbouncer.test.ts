@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, expect, test } from 'vitest'
 import type { RouterOptions } from '../../src/index.js'
 import type { Cluster } from '../../src/testing.js'
-import { pauseReplay } from '../cluster/integrations/scenarios.js'
+import { UNHURRIED, pauseReplay } from '../cluster/integrations/scenarios.js'
 import {
   NODE,
   PATIENT,
@@ -38,7 +38,7 @@ beforeAll(async () => {
 })
 afterAll(() => workshop?.close())
 
-const open = (options: RouterOptions) => readyPool(cluster(), { ...pooled, ...options })
+const open = (options: RouterOptions) => readyPool(cluster(), { ...pooled, ...UNHURRIED, ...options })
 const REPLICA = /^node[23]$/
 
 test('routes by what a statement does, catalog facts included', async () => {
@@ -101,9 +101,9 @@ test('refuses to promote through the pooler', async () => {
   const admin = superuserOf(cluster().primary)
   const refusal = { code: 'PROMOTION_REFUSED', rule: 'pooler' }
   await expect((await open({ failover: { admin } })).switchover()).rejects.toMatchObject(refusal)
-  await expect(newPool({ ...pooled, failover: { mode: 'auto', admin } }).ready()).rejects.toMatchObject(
-    refusal,
-  )
+  await expect(
+    newPool({ ...pooled, ...UNHURRIED, failover: { mode: 'auto', admin } }).ready(),
+  ).rejects.toMatchObject(refusal)
   expect(await cluster().currentPrimary()).toBe(cluster().primary)
 })
 

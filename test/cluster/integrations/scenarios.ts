@@ -18,6 +18,9 @@ type Open = (pool: RouterPool) => Library | Promise<Library>
 const ON_PRIMARY = { node: 'node1' }
 const ON_REPLICA = { node: expect.stringMatching(/^node[23]$/) }
 
+/** No test here silences a node, so a slow answer must not pass for one that will never come. */
+export const UNHURRIED = { health: { timeoutMillis: 30_000 } }
+
 async function addView(cluster: Cluster) {
   await cluster.primary.query(`create view served_items as select id, name, ${NODE} from items`)
   await cluster.caughtUp()
@@ -37,7 +40,7 @@ export function testLibrary(open: Open) {
   beforeAll(() => addView(cluster()))
 
   async function start(options: RouterOptions, on = cluster()) {
-    const pool = await readyPool(on, options)
+    const pool = await readyPool(on, { ...UNHURRIED, ...options })
     return { pool, library: await open(pool) }
   }
 
@@ -132,7 +135,7 @@ export function testMigrations(
     { view: 'pool.primary', table: 'on_primary', options: { consistency: 'bounded' } as const },
     { view: 'the routed pool', table: 'routed', options: {} },
   ])('migrates up once and down again on $view while replay is paused', async ({ table, options }) => {
-    const pool = await readyPool(cluster(), { ...options, maxLagMillis: Infinity })
+    const pool = await readyPool(cluster(), { ...UNHURRIED, ...options, maxLagMillis: Infinity })
     const migrator = await open(table === 'routed' ? pool : pool.primary, table)
     const exists = async () =>
       (await cluster().primary.query('select to_regclass($1) is not null as found', [table])).rows[0].found

@@ -7,7 +7,7 @@ import type { Cluster } from 'pg-switchyard/testing'
 
 const options: ReturnType<Cluster['poolOptions']> = JSON.parse(process.argv[2] ?? '')
 const pool = new RouterPool({ ...options, catchUpMillis: 20_000, fallbackToPrimary: false })
-const db = new Kysely<{ items: { name: string } }>({ dialect: new RouterDialect({ pool }) })
+const db = new Kysely<object>({ dialect: new RouterDialect({ pool }) })
 instrument(pool)
 pool.on('route', (route) => console.log(route.role))
 
@@ -15,7 +15,6 @@ pool.on('route', (route) => console.log(route.role))
 export const wrong: RouterOptions = { max: 'ten' }
 
 void db
-  .selectFrom('items')
-  .select('name')
+  .selectNoFrom((builder) => builder.lit(1).as('one'))
   .execute()
   .then(() => db.destroy())
