@@ -8,6 +8,7 @@ export type RouterErrorCode =
   | 'UNKNOWN_NODE'
   | 'NODE_UNAVAILABLE'
   | 'NEEDS_PRIMARY'
+  | 'NEEDS_TRANSACTION'
   | 'NOT_A_READ'
   | 'OUTCOME_UNKNOWN'
   | 'TRANSACTION_ABORTED'

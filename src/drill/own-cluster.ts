@@ -46,9 +46,9 @@ function commandScript({
       const { primary, nodes } = stage.pools[0]!.status()
       const node = nodes.find(({ name }) => name === primary)
       const env = {
-        DRILL_PRIMARY_NAME: node?.name,
-        DRILL_PRIMARY_HOST: node?.host,
-        DRILL_PRIMARY_PORT: node?.port.toString(),
+        PG_SWITCHYARD_NODE_NAME: node?.name,
+        PG_SWITCHYARD_NODE_HOST: node?.host,
+        PG_SWITCHYARD_NODE_PORT: node?.port.toString(),
       }
       await stage.step('fault', 'Run the fault command', () =>
         runFaultCommand(command, env, { timeoutMillis, signal: stage.signal }),

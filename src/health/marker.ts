@@ -23,8 +23,10 @@ export interface Marker {
   readonly timeline: number
   /** Where a detached standby streamed from. */
   readonly origin?: { readonly address: Readonly<Record<string, string>>; readonly slot: string }
-  /** The replication name of the chosen standby, and whether other nodes may go by it too. */
-  readonly candidate?: { readonly name: string; readonly shared: boolean }
+  /** Tells standbys of one replication name apart. A primary has none, since its settings get copied. */
+  readonly id?: string
+  /** The chosen standby. */
+  readonly candidate?: { readonly name: string; readonly id: string }
   /** What fencing overwrote. */
   readonly unfenced?: { readonly quorum: string; readonly readOnly: boolean }
   /** The quorum setting to start with, and the one to return to as nodes come back. */

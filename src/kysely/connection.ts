@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events'
 import type {
   CompiledQuery,
   DatabaseConnection,
@@ -51,20 +52,14 @@ export class RouterConnection implements DatabaseConnection {
     if (!Number.isInteger(chunkSize) || chunkSize <= 0)
       throw new Error('chunkSize must be a positive integer')
     const cursor: PostgresCursor<Row> = new this.#cursor<Row>(query.sql, query.parameters.slice())
+    const failed = new Promise((resolve) => (cursor as unknown as EventEmitter).on('error', resolve))
     this.client.query(cursor as unknown as pg.Submittable)
-    let failed = false
     try {
-      for (;;) {
-        const rows = await cursor.read(chunkSize).catch((error: unknown) => {
-          failed = true
-          throw error
-        })
-        if (rows.length === 0) return
+      for (let rows = await cursor.read(chunkSize); rows.length > 0; rows = await cursor.read(chunkSize))
         yield { rows }
-      }
     } finally {
-      // Closing a cursor whose connection is lost would wait forever.
-      if (!failed) await cursor.close()
+      // Closing a cursor whose connection is lost never ends.
+      await Promise.race([failed, cursor.close()])
     }
   }
 

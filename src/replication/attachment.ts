@@ -13,9 +13,10 @@ const STREAMING_WITHIN_MILLIS = 2000
 
 export async function detach(standby: Member, timeline: number): Promise<void> {
   const { marker, settings } = standby.facts
+  const id = marker?.id ?? String(standby.facts.clock)
   const origin = marker?.origin ?? { address: standby.upstream, slot: settings.primary_slot_name }
   await standby.configure({
-    ...standby.marked({ phase: 'detached', timeline, origin, candidate: undefined }),
+    ...standby.marked({ phase: 'detached', timeline, id, origin, candidate: undefined }),
     primary_conninfo: detached(settings.primary_conninfo),
     restore_command: archiveOff(settings.restore_command),
   })

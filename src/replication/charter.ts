@@ -16,6 +16,8 @@ export interface Charter {
   readonly serial: number
   /** The primary's replication name. */
   readonly primary: string | undefined
+  /** Every name that a router knows the primary by, so that none takes one of them for a missing standby. */
+  readonly aliases: readonly string[]
   /** The quorum setting for a whole cluster, which a successor inherits. */
   readonly wanted: string
   /** 0 if commits are acknowledged before any standby has flushed them. */
@@ -40,18 +42,30 @@ export interface Census {
   /** The other nodes of the pool; undefined for one whose name is not known. */
   readonly others: readonly (string | undefined)[]
   readonly senders: readonly string[]
+  /** Those that stream from a standby, and so account for none of the primary's senders. */
+  readonly relayed?: readonly string[]
 }
 
 const FLUSHES_ON_STANDBY = new Set(['on', 'remote_apply'])
 const MAX_LISTED_SLOTS = 20
+const MAX_ALIASES = 10
 
 /** Errs towards too many voters, which can only lead to a refusal. */
-export function countVoters({ setting, synchronousCommit, ownNames, others, senders }: Census): Electorate {
+export function countVoters({
+  setting,
+  synchronousCommit,
+  ownNames,
+  others,
+  senders,
+  relayed = [],
+}: Census): Electorate {
   const quorum = parseQuorum(setting)
   if (quorum.acks === 0 || !FLUSHES_ON_STANDBY.has(synchronousCommit))
     return { acks: 0, voters: others.map(() => ANYONE) }
   const known = others.filter((name) => name !== undefined)
-  const named = [...known, ...without(senders, known)].filter((name) => mayAcknowledge(quorum, name))
+  const named = [...known, ...without(senders, without(known, relayed))].filter((name) =>
+    mayAcknowledge(quorum, name),
+  )
   const unseen = quorum.names.filter(
     (name) => name !== ANYONE && !named.includes(name) && !ownNames.includes(name),
   )
@@ -79,17 +93,23 @@ export function unaccounted(voters: readonly string[], present: readonly string[
   )
 }
 
+function aliasesOf(primary: Member, survey: Survey): string[] {
+  const own = [primary.replicationName, primary.facts.clusterName.toLowerCase(), primary.name.toLowerCase()]
+  return [...new Set([...own, ...(newestCharter(survey)?.aliases ?? [])])].slice(0, MAX_ALIASES)
+}
+
 export function electorateOf(primary: Member, survey: Survey, setting: string): Electorate {
   const { facts } = primary
   return countVoters({
     setting,
     synchronousCommit: facts.synchronousCommit,
-    ownNames: [primary.replicationName, facts.clusterName.toLowerCase(), primary.name.toLowerCase()],
+    ownNames: aliasesOf(primary, survey),
     others: [
       ...survey.members.filter((member) => member !== primary).map((member) => member.replicationName),
       ...survey.absent.map((absentee) => absentee.knownAs),
     ],
     senders: facts.senders,
+    relayed: survey.standbys.flatMap((standby) => standby.facts.senders),
   })
 }
 
@@ -134,6 +154,7 @@ export function draftCharter(
     // By the primary's clock where it can be, so that a charter on a standby out of reach does not outrank this.
     serial: Math.max((previous?.serial ?? 0) + 1, Math.floor(facts.clock)),
     primary: primary.replicationName,
+    aliases: aliasesOf(primary, survey),
     wanted,
     acks,
     voters,

@@ -9,7 +9,7 @@ export type Keywords = Record<string, string>
 const DETACHED = 'switchyard_detached=1 '
 /** The same for `restore_command`: every file is reported missing. */
 const ARCHIVE_OFF = 'exit 1 # switchyard_detached '
-const ADDRESS_KEYS = ['host', 'hostaddr', 'port']
+const ADDRESS_KEYS = ['host', 'hostaddr', 'port', 'target_session_attrs']
 
 export const isDetached = (conninfo: string): boolean => conninfo.startsWith(DETACHED)
 export const attached = (conninfo: string): string =>
@@ -58,9 +58,15 @@ export function toKeywords({ host, port }: Address): Keywords {
   return { host, port: String(port) }
 }
 
+const LOOPBACK = /^(localhost|127\.0\.0\.1|::1|)$/i
+
+/** Such an address means a different server on every host. */
+export function isLocal({ host }: Address): boolean {
+  return LOOPBACK.test(host) || host.startsWith('/') || host.startsWith('127.')
+}
+
 export function pointsAt(keywords: Keywords, address: Address): boolean {
-  const plain = (host: string): string =>
-    /^(localhost|127\.0\.0\.1|::1|)$/i.test(host) ? '' : host.toLowerCase()
+  const plain = (host: string): string => (LOOPBACK.test(host) ? '' : host.toLowerCase())
   const ports = (keywords.port || '5432').split(',')
   const hosts = [keywords.host, keywords.hostaddr].filter((list) => list !== undefined)
   return (hosts.length > 0 ? hosts : ['']).some((list) =>

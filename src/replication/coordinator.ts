@@ -11,6 +11,7 @@ import type { FailoverEvent, PromotionOptions, PromotionReport } from './report.
 import type { Context } from './server.js'
 import { Surveyor, type Absentee, type Survey } from './survey.js'
 import { planSwitchover, switchOver } from './switchover.js'
+import { unsettledChoice } from './unfinished.js'
 import { halfPromoted, nextChore } from './upkeep.js'
 
 /** What a round found. */
@@ -25,6 +26,7 @@ export interface Round {
 
 const RETRY_MILLIS = 100
 const MAX_CHORES_IN_A_ROW = 8
+const FAILED_CHORES_TO_WARN = 2
 /** A failed attempt has disturbed the standbys, and the same attempt at once would fail again. */
 const PAUSE_AFTER_ATTEMPT_MILLIS = 1000
 const MAX_PAUSE_MILLIS = 16_000
@@ -37,6 +39,7 @@ export class Coordinator {
   readonly #reported = new Set<string>()
   #diverged = new Set<string>()
   #lastPosition: bigint | undefined
+  #failedChores = 0
   #failedAttempts = 0
   #nextAttemptAt = -Infinity
 
@@ -52,9 +55,10 @@ export class Coordinator {
       const foreseen = accessRefusal(survey)
       if (foreseen) return { urgent: false, calm: false, foreseen }
       const [primary] = survey.primaries
-      if (nextChore(this.#context, survey)) await this.#doChores(survey)
-      else if (primary) return await this.#watch(survey, primary)
-      else await this.#considerFailover(survey)
+      if (primary) await this.#beat(primary)
+      if (nextChore(this.#context, survey)) return await this.#tend(survey)
+      if (primary) return this.#watch(survey, primary)
+      await this.#considerFailover(survey)
       return { urgent: true, calm: false }
     } catch (error) {
       const rule = ruleOf(error)
@@ -212,12 +216,30 @@ export class Coordinator {
     }
   }
 
-  async #watch(survey: Survey, primary: Member): Promise<Round> {
-    if (survey.primaries.length > 1)
-      throw refusal('two-primaries', `${namesOf(survey.primaries)} each take writes on the same timeline`)
-    // The standbys of a frozen primary say "streaming" for a minute. Only silence tells it from an idle one.
+  /** The standbys of a frozen primary say "streaming" for a minute. Only silence tells it from an idle one. */
+  async #beat(primary: Member): Promise<void> {
     if (primary.facts.position === this.#lastPosition) await primary.session.heartbeat()
     this.#lastPosition = primary.facts.position
+  }
+
+  async #tend(survey: Survey): Promise<Round> {
+    try {
+      await this.#doChores(survey)
+      this.#failedChores = 0
+    } catch (error) {
+      if (error instanceof RouterError) throw error
+      // What keeps a chore from being done, such as a broken configuration file, would stop a failover too.
+      const foreseen = refusal('step-failed', messageOf(error), error)
+      if (++this.#failedChores >= FAILED_CHORES_TO_WARN) return { urgent: false, calm: false, foreseen }
+    }
+    return { urgent: true, calm: false }
+  }
+
+  #watch(survey: Survey, primary: Member): Round {
+    if (survey.primaries.length > 1)
+      throw refusal('two-primaries', `${namesOf(survey.primaries)} each take writes on the same timeline`)
+    const unsettled = unsettledChoice(survey)
+    if (unsettled) throw unsettled
     const diverged = survey.standbys.filter((standby) => hasDiverged(standby, primary))
     for (const standby of diverged.filter(({ name }) => !this.#diverged.has(name))) {
       this.#context.report({ step: 'diverged', node: standby.name, message: divergence(standby, primary) })

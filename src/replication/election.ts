@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { addressKeywords, pointsAt } from './conninfo.js'
+import { addressKeywords, isLocal, pointsAt } from './conninfo.js'
 import type { Member } from './member.js'
 import type { Address } from './options.js'
 import { refusal } from './refusal.js'
@@ -23,6 +23,7 @@ export function chooseCandidate(standbys: readonly Member[], to: string | undefi
     .filter((member) => isPromotable(member) && (to === undefined || member.name === to))
     .sort(
       (a, b) =>
+        b.facts.timeline - a.facts.timeline ||
         Number(a.facts.paused) - Number(b.facts.paused) ||
         b.server.priority - a.server.priority ||
         byProgress(a, b) ||
@@ -47,7 +48,9 @@ export function peerAddressOf(member: Member, survey: Survey): Address | undefin
   ])
   const used = upstreams.filter((upstream) => !isDeepStrictEqual(upstream, {}))
   for (const [index, address] of server.addresses.entries()) {
-    const alike = servers.flatMap((other) => other.addresses[index] ?? [])
+    const alike = servers
+      .flatMap((other) => other.addresses[index] ?? [])
+      .filter((other) => isLocal(other) || !isLocal(address))
     if (used.some((upstream) => alike.some((other) => pointsAt(upstream, other)))) return address
   }
   // As in Compose or Kubernetes, where a node's name is its host name.
@@ -66,6 +69,8 @@ export function requirePeerAddress(member: Member, survey: Survey): Address {
 
 /** The standby that this one streams from, if it does not stream from a primary. */
 export function cascadesFrom(member: Member, survey: Survey): Member | undefined {
+  // A list of hosts is a way to find the primary.
+  if ((member.upstream.host ?? member.upstream.hostaddr)?.includes(',')) return undefined
   return survey.standbys.find((other) => {
     const address = other === member ? undefined : peerAddressOf(other, survey)
     return address !== undefined && pointsAt(member.upstream, address)

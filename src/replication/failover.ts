@@ -26,7 +26,7 @@ export async function failOver(hold: Hold, input: FailoverInput): Promise<Promot
     const candidate = await elect(hold, silent, input.to)
     const loss = judgeLoss({ ...input, last: context.lastPrimary() }, charter, candidate)
     await powerOff(hold, old?.server, candidate.server)
-    const nominated = await nominate(hold, candidate, charter)
+    const nominated = await nominate(hold, candidate, { ...charter, name: old?.name })
     // No server shows that its startup process has read the new settings, so the positions get a last look.
     const ahead = silent.filter((standby) => byProgress(standby, candidate) < 0)
     if (ahead.length > 0) throw refusal('changed', `${namesOf(ahead)} received WAL after being detached`)

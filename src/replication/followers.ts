@@ -6,6 +6,7 @@ import { archiveOn, attached, pointsAt, toKeywords, withAddress } from './connin
 import { cascadesFrom, peerAddressOf, requirePeerAddress } from './election.js'
 import type { Hold } from './hold.js'
 import { onEach, type Member } from './member.js'
+import { canBeMetBy } from './quorum-setting.js'
 import type { Survey } from './survey.js'
 
 /** A primary that promotion made, on which the last step has not been recorded. */
@@ -41,8 +42,8 @@ export function stragglers(survey: Survey, primary: Member): Member[] {
   const address = peerAddressOf(primary, survey)
   return survey.standbys.filter((standby) => {
     const { timeline, marker, settings } = standby.facts
-    // This one belongs to an attempt to replace the current primary.
-    if (standby.isDisturbed && marker?.timeline === primary.facts.timeline) return false
+    const isInLaterAttempt = standby.isDisturbed && marker?.timeline === primary.facts.timeline
+    if (isInLaterAttempt) return timeline < primary.facts.timeline
     if (hasDiverged(standby, primary)) return !standby.isDisturbed
     if (standby.isDisturbed || marker?.unfenced) return true
     // After a promotion by hand, whoever made it decides who follows.
@@ -99,6 +100,7 @@ export async function settleFollowers(hold: Hold, primary: Member): Promise<stri
     ...primary.marked({
       phase: 'leading',
       timeline,
+      id: undefined,
       origin: undefined,
       unfenced: undefined,
       forkedAt: formatLsn(forkedAt),
@@ -120,10 +122,14 @@ export async function settleFollowers(hold: Hold, primary: Member): Promise<stri
     hold,
     following.filter((standby) => !hasDiverged(standby, primary)),
   )
+  await primary.refresh().catch(() => undefined)
   for (const standby of survey.standbys) {
     if (hasDiverged(standby, primary)) notes.push(divergence(standby, primary))
     else if (following.includes(standby) && !streamsOn(standby, timeline))
       notes.push(`${standby.name} does not stream from ${primary.name} yet.`)
+  }
+  if (!canBeMetBy(primary.facts.settings.synchronous_standby_names, primary.facts.senders)) {
+    notes.push(`Commits on ${primary.name} wait until enough standbys stream from it. See their logs.`)
   }
   return notes
 }

@@ -2,7 +2,7 @@ import type { Marker } from '../health/marker.js'
 import { addressKeywords, isDetached, parseConninfo, type Keywords } from './conninfo.js'
 import type { Facts, Server, ServerSettings, Session } from './server.js'
 
-const DEFAULT_NAME = 'walreceiver'
+export const DEFAULT_NAME = 'walreceiver'
 
 /** A server that answered, with the session on which it did. */
 export class Member {
@@ -28,10 +28,6 @@ export class Member {
       clusterName ||
       DEFAULT_NAME
     ).toLowerCase()
-  }
-
-  get hasDefaultName(): boolean {
-    return this.replicationName === DEFAULT_NAME
   }
 
   /** Where it streams from, or did before it was detached. */

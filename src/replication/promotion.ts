@@ -14,7 +14,7 @@ import {
 import { unfencedSettings } from './fence.js'
 import { settleFollowers } from './followers.js'
 import type { Hold } from './hold.js'
-import { namesOf, onEach, type Member } from './member.js'
+import { DEFAULT_NAME, namesOf, onEach, type Member } from './member.js'
 import { canBeMetBy, handOver, restrictTo } from './quorum-setting.js'
 import { incomplete, refusal } from './refusal.js'
 import { undo } from './unfinished.js'
@@ -93,6 +93,20 @@ async function catchUp(hold: Hold, candidate: Member, donor: Member): Promise<bo
   return caughtUp
 }
 
+export interface Predecessor extends Pick<Charter, 'wanted' | 'primary'> {
+  /** Its name in this pool. */
+  readonly name: string | undefined
+}
+
+/** A primary need have no replication name yet, so this goes by how its successor came by its own. */
+function nameOnRejoining(old: Predecessor, successor: Member): string | undefined {
+  if (old.name !== undefined && successor.replicationName === successor.name.toLowerCase())
+    return old.name.toLowerCase()
+  return old.primary === DEFAULT_NAME || old.primary === successor.facts.clusterName.toLowerCase()
+    ? undefined
+    : old.primary
+}
+
 export interface Succession {
   readonly candidate: Member
   readonly relays: readonly string[]
@@ -100,11 +114,7 @@ export interface Succession {
 }
 
 /** The last steps that can be undone. After them, no router promotes another node without hearing from this one. */
-export async function nominate(
-  hold: Hold,
-  candidate: Member,
-  old: Pick<Charter, 'wanted' | 'primary'>,
-): Promise<Succession> {
+export async function nominate(hold: Hold, candidate: Member, old: Predecessor): Promise<Succession> {
   const { context, survey } = hold
   const { timeline } = survey
   const name = candidate.replicationName
@@ -113,15 +123,21 @@ export async function nominate(
   if (followers.length > 0) requirePeerAddress(candidate, survey)
   for (const follower of followers) await ensureSlot(candidate, follower)
 
-  const shared =
-    candidate.hasDefaultName || name === old.primary || others.some((other) => other.replicationName === name)
+  const garbled = followers.filter((follower) => !/^[ -~]{1,63}$/.test(follower.replicationName))
+  if (garbled.length > 0 && old.wanted !== '')
+    throw refusal('standby-name', `PostgreSQL rewrites the replication name of ${namesOf(garbled)}`)
+
+  const id = candidate.facts.marker?.id ?? ''
   await onEach([...others, ...survey.primaries], (member) => {
     const phase = member.facts.standby ? 'yielding' : 'draining'
-    return member.configure(member.marked({ phase, timeline, candidate: { name, shared } }))
+    return member.configure(member.marked({ phase, timeline, candidate: { name, id } }))
   })
 
-  const wanted = handOver(old.wanted, name, old.primary)
-  const present = followers.map((follower) => follower.replicationName)
+  const wanted = handOver(old.wanted, name, nameOnRejoining(old, candidate))
+  // Commits must not wait for one that may have diverged, or that connects only once replay has caught up.
+  const present = followers
+    .filter(({ facts }) => facts.timeline === timeline && !facts.delayed && !facts.paused)
+    .map((follower) => follower.replicationName)
   // Only a router in auto mode widens the setting again, so a manual promotion narrows it only if it must.
   const keepsWanted = context.policy.mode !== 'auto' && canBeMetBy(wanted, present)
   const relays = others.flatMap((standby) => cascadesFrom(standby, survey)?.replicationName ?? [])

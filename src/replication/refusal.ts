@@ -5,6 +5,8 @@ const CURES = {
   managed: "Use failover mode 'follow', and promote with that system's own tools.",
   pooler: 'Give the node an "admin" option that reaches PostgreSQL directly.',
   privileges: 'Grant them as docs/failover.md shows, or give "failover.admin" a role that has them.',
+  'setting-pinned': 'Set it in a configuration file instead, and allow ALTER SYSTEM.',
+  'standby-name': 'Give it an application_name of at most 63 ASCII characters.',
   'primary-alive': 'Use a switchover to move a running primary, or stop it first.',
   'wal-arriving': 'Mend the path from this router to the primary.',
   'no-primary': 'Add the primary to the pool, or use a failover if it is gone.',

@@ -63,7 +63,8 @@ export interface Session {
   createSlot(name: string): Promise<void>
   /** Transactions that began before this time on the server's clock, and any that have written. */
   openTransactions(before: number): Promise<{ open: number; writing: number }>
-  disconnect(which: 'clients' | 'standbys'): Promise<void>
+  /** @param before Only clients in a transaction that began before this time on the server's clock. */
+  disconnect(which: 'clients' | 'standbys', before?: number): Promise<void>
   /** Writes a little WAL, without waiting for any standby. */
   heartbeat(): Promise<void>
   close(): void

@@ -6,7 +6,7 @@ const URGENT_INTERVAL_MILLIS = 100
 const CALM_INTERVAL_MILLIS = 500
 /** Each look at a cluster that is not ours to manage costs it a new connection. */
 const BARRED_INTERVAL_MILLIS = 5000
-const BARRING_RULES = new Set<string | undefined>(['managed', 'pooler', 'privileges'])
+const BARRING_RULES = new Set<string | undefined>(['managed', 'pooler', 'privileges', 'setting-pinned'])
 const MAX_FIRST_ROUNDS = 20
 
 /** Runs a coordinator's rounds in auto mode, and lets an operator's calls in between them. */

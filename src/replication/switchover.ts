@@ -15,6 +15,8 @@ import type { PromotionReport } from './report.js'
 import type { Survey } from './survey.js'
 import { unsettledChoice } from './unfinished.js'
 
+const ENDED_WITHIN_MILLIS = 1000
+
 export interface SwitchoverPlan {
   readonly primary: Member
   readonly candidate: Member
@@ -41,7 +43,7 @@ export function planSwitchover(survey: Survey, to: string | undefined): Switchov
 export async function switchOver(hold: Hold, to: string | undefined): Promise<PromotionReport> {
   const { context, survey } = hold
   const { primary, candidate } = planSwitchover(survey, to)
-  const old = { wanted: wantedQuorum(primary), primary: primary.replicationName }
+  const old = { wanted: wantedQuorum(primary), primary: primary.replicationName, name: primary.name }
   const { logicalSlots } = primary.facts
   context.report({ step: 'locked', message: `Locked ${namesOf(survey.members)}` })
 
@@ -87,16 +89,16 @@ async function stopWrites(hold: Hold, primary: Member): Promise<void> {
   await primary.configure(READ_ONLY)
   const fencedAt = primary.facts.clock
   let left = { open: 0, writing: 0 }
-  await hold.until(
-    async () => (left = await primary.session.openTransactions(fencedAt)).open === 0,
-    drainMillis,
-  )
-  // A long read is not worth waiting for. If it does write after all, it cannot commit.
-  if (left.writing > 0)
-    throw refusal(
-      'drain-timeout',
-      `${left.writing} writing transactions were still open after ${drainMillis} ms`,
-    )
+  const isDrained = async (): Promise<boolean> =>
+    (left = await primary.session.openTransactions(fencedAt)).open === 0
+  await hold.until(isDrained, drainMillis)
+  if (left.writing === 0 && left.open > 0) {
+    // A long read is not worth waiting for, but it could yet write, and commit without waiting for a standby.
+    await primary.session.disconnect('clients', fencedAt)
+    await hold.until(isDrained, ENDED_WITHIN_MILLIS)
+  }
+  if (left.open > 0)
+    throw refusal('drain-timeout', `${left.open} transactions were still open after ${drainMillis} ms`)
   await primary.configure(CANNOT_COMMIT)
 }
 

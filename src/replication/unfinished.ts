@@ -23,9 +23,9 @@ export function unsettledChoice(survey: Survey): RouterError | undefined {
   for (const { facts } of survey.members) {
     const candidate = facts.marker?.timeline === timeline ? facts.marker.candidate : undefined
     if (!candidate) continue
-    const isHere = candidate.shared
-      ? standbys.length >= survey.size - 1
-      : standbys.some((standby) => standby.replicationName === candidate.name)
+    const isIt = (standby: Member): boolean =>
+      standby.replicationName === candidate.name && standby.facts.marker?.id === candidate.id
+    const isHere = standbys.some(isIt) || (survey.absent.length === 0 && survey.primaries.length > 0)
     if (!isHere)
       return refusal(
         'candidate-unreachable',
@@ -41,7 +41,10 @@ export function leftBehind(survey: Survey): Member[] {
   return survey.members.filter((member) => {
     const { marker, standby } = member.facts
     if (marker?.timeline !== timeline) return false
-    return standby ? member.isDisturbed : primaries.includes(member) && marker.phase === 'draining'
+    // A standby on an older timeline has no place to go back to. It is pointed at the primary instead.
+    return standby
+      ? member.isDisturbed && member.facts.timeline === timeline
+      : primaries.includes(member) && marker.phase === 'draining'
   })
 }
 

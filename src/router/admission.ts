@@ -8,7 +8,7 @@ import type { Fleet } from './fleet.js'
 import type { RouterNode } from './router-node.js'
 import { noPrimary, poolEnded } from './selection/refusals.js'
 import { Selector } from './selection/selector.js'
-import { Line, WaitingRoom, aborted, onAbort } from './waiting.js'
+import { Line, WaitingRoom, unlessAborted } from './waiting.js'
 
 const AVOID_MILLIS = 250
 const MAX_CONNECT_FAILURES = 5
@@ -55,7 +55,8 @@ export class Admission {
   async acquire(call: Call): Promise<Connection> {
     const fleet = this.#fleet
     for (;;) {
-      if (call.signal?.aborted) throw aborted(call.signal)
+      const { stopped } = call
+      if (stopped) throw stopped
       const choice = this.#paused ? fleet.changed : this.#selector.choose(call)
       if (choice instanceof Line) {
         await this.#wait(choice, call)
@@ -72,17 +73,20 @@ export class Admission {
         await this.#afterConnectFailure(call, choice, error)
         continue
       }
-      if (choice.health.seen?.hidesWarnings && !connection.showsWarnings) await connection.showWarnings()
+      if (connection.hidesWarnings ?? choice.health.seen?.hidesWarnings) await connection.showWarnings()
       // Connecting takes time, in which the node may have lost its role.
-      if (fleet.writable === writable && choice.outOfRotation === outOfRotation && !connection.lost)
-        return connection
+      const stillSuits = fleet.writable === writable && choice.outOfRotation === outOfRotation
+      if (stillSuits && !connection.lost && !call.cancelled) return connection
       connection.client.release()
     }
   }
 
   #wait(line: Line, call: Call): Promise<boolean> {
     const { advanced, monitor, writable } = this.#fleet
-    const isBrief = line === advanced && (writable !== undefined || !monitor.surveyed)
+    const { stopped } = call
+    if (stopped) throw stopped
+    if (line === advanced && !monitor.surveyed) return this.room.waitForSurvey(line, call)
+    const isBrief = line === advanced && writable !== undefined && this.#selector.mayFallBack(call)
     if (this.#ending && !isBrief) throw poolEnded()
     return this.room.wait(line, call, !isBrief)
   }
@@ -109,13 +113,12 @@ export class Admission {
 }
 
 function connectUnlessAborted(node: RouterNode, signal: AbortSignal): Promise<Connection> {
-  return new Promise((resolve, reject) => {
-    const stopListening = onAbort(signal, () => reject(aborted(signal)))
-    const connected = (connection: Connection): void => {
-      if (!signal.aborted) return resolve(connection)
-      connection.client.release()
-      reject(aborted(signal))
-    }
-    node.connections.connect().finally(stopListening).then(connected, reject)
+  const connecting = node.connections.connect()
+  return unlessAborted(connecting, signal).catch((error: unknown) => {
+    connecting.then(
+      (connection) => connection.client.release(),
+      () => undefined,
+    )
+    throw error
   })
 }

@@ -3,7 +3,7 @@ import type { View } from './config/settings.js'
 import type { Scope } from './consistency/scope.js'
 import type { RouteReason } from './events.js'
 import type { RouterNode } from './router-node.js'
-import type { Patience } from './waiting.js'
+import { aborted, type Patience } from './waiting.js'
 
 export type Demand =
   | 'primary'
@@ -32,6 +32,11 @@ export class Call implements Patience {
   node: RouterNode | undefined
   reason: RouteReason = 'requested'
   deadline: number | undefined
+  interrupt: ((error: Error) => void) | undefined
+  /** Set when its lazy client no longer wants it. */
+  cancelled: Error | undefined
+  /** Later statements depend on the connection that this one gets. */
+  opensSession = false
   /** Nodes on which the statement failed. */
   failedOn: RouterNode[] | undefined
   connectFailures = 0
@@ -45,5 +50,15 @@ export class Call implements Patience {
     this.freshFrom = this.startedAt - view.maxLagMillis
     if (view.consistency === 'strong') this.writtenBy = this.startedAt
     else this.writtenBy = view.consistency === 'bounded' ? -Infinity : scope.wroteAt
+  }
+
+  /** Why nothing more may be sent for it. */
+  get stopped(): Error | undefined {
+    return this.cancelled ?? (this.signal?.aborted ? aborted(this.signal) : undefined)
+  }
+
+  cancel(error: Error): void {
+    this.cancelled = error
+    this.interrupt?.(error)
   }
 }

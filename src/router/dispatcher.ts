@@ -9,6 +9,7 @@ import type { Fleet } from './fleet.js'
 import { chooseRecovery, isPoolerWithoutServer, isReadOnlyRefusal, type Failure } from './recovery.js'
 import type { RouterNode } from './router-node.js'
 import type { StatementFacts } from './statement-facts.js'
+import { unlessAborted } from './waiting.js'
 
 /** A lazy client, which may keep the connection that its statement ran on. */
 export interface Keeper extends Listener {
@@ -37,9 +38,10 @@ export class Dispatcher {
 
   async run(call: Call, statement: Statement, keeper?: Keeper): Promise<unknown> {
     let verdict = this.#facts.verdictOf(statement)
-    if (verdict instanceof Promise) verdict = await verdict
-    if (!keeper && (verdict.holdsState || verdict.transaction.startsWith('begin'))) this.#warnOfState()
+    if (verdict instanceof Promise) verdict = await unlessAborted(verdict, call.signal)
+    if (keeper && verdict.reason !== 'read') refuseBorrowedSequenceValue(statement, verdict)
     this.aim(call, verdict, keeper !== undefined)
+    if (!keeper && call.opensSession) this.#warnOfState()
     for (let attempt = 1; ; attempt++) {
       const connection = await this.#admission.acquire(call)
       const node = call.node as RouterNode
@@ -49,7 +51,10 @@ export class Dispatcher {
       keeper?.running(connection)
       this.announceRoute(node, call.reason)
       try {
-        const result = await connection.send(statement, call.signal)
+        const preparer =
+          verdict.singleSelect && !call.mayWrite && status === 'I' ? this.#facts.preparer : undefined
+        const result = await (preparer?.send(connection, statement, call) ??
+          connection.send(statement, call.signal))
         if (verdict.changesCatalog && connection.status === 'I') this.#facts.forget()
         const beganReadOnly =
           keeper && verdict.transaction === 'begin' && connection.readOnly && !call.mayWrite
@@ -66,10 +71,12 @@ export class Dispatcher {
         const recovery = failure ? chooseRecovery(failure) : 'fail'
         // The probe may be stuck in the pooler's queue, and would not tell for seconds.
         if (recovery === 'connect-failed') this.#fleet.monitor.reportFailure(node.health, error as Error)
-        const mayRerun = attempt < MAX_ATTEMPTS && !isSubmittable(statement.query)
+        // A named statement whose table has changed would fail on this connection for good.
+        const isSpoiled = codeOf(error) === '0A000'
+        const mayRerun = attempt < MAX_ATTEMPTS && !call.cancelled && !isSubmittable(statement.query)
         const rerun = recovery !== 'fail' && recovery !== 'outcome-unknown' && mayRerun
         if (rerun && (recovery !== 'demoted' || (await this.wasDemoted(node)))) {
-          connection.client.release(connection.status !== 'I' || recovery === 'demoted')
+          connection.client.release(isSpoiled || connection.status !== 'I' || recovery === 'demoted')
           this.#prepareRerun(call, statement, { node: node.name, reason: recovery, code: codeOf(error) })
           continue
         }
@@ -79,7 +86,7 @@ export class Dispatcher {
         const thrown = unknown && !(error instanceof RouterError) ? connection.outcomeUnknown(error) : error
         // pg.Pool drops a connection after any error; a checked-out client keeps its own.
         if (!keeper || failure?.unanswered) connection.client.release(thrown as Error)
-        else if (!keeper.keep(connection, node, verdict)) connection.client.release()
+        else if (!keeper.keep(connection, node, verdict)) connection.client.release(isSpoiled)
         if (thrown instanceof Error) Error.captureStackTrace(thrown)
         throw thrown
       } finally {
@@ -101,6 +108,7 @@ export class Dispatcher {
       const writes = (verdict.mayWrite && !DOUBTS.has(verdict.reason)) || verdict.transaction === 'begin'
       call.demand = writes ? 'replica' : 'read'
     }
+    call.opensSession = verdict.holdsState || verdict.transaction.startsWith('begin')
     call.opensWrites = verdict.mayWrite || verdict.transaction === 'begin' || verdict.holdsState
   }
 
@@ -160,4 +168,16 @@ export function unansweredBy(connection: Connection, error: unknown): Failure['u
 
 function mayCommitInside({ text }: Statement): boolean {
   return text === undefined || CALLS_PROCEDURE.test(text.slice(0, 4096))
+}
+
+/** On a client that holds no connection, the last value of a sequence could be another caller's. */
+function refuseBorrowedSequenceValue({ text = '' }: Statement, verdict: Verdict): void {
+  if (verdict.reason === 'ddl' || verdict.reason === 'unparsed') return
+  const use = text.search(/\b(currval|lastval)\s*\(/i)
+  // The same text may have drawn the value.
+  if (use === -1 || /\bnextval\b/i.test(text) || text.lastIndexOf(';', use) !== -1) return
+  throw new RouterError(
+    'NEEDS_TRANSACTION',
+    'currval and lastval need the connection that drew the value. Use RETURNING, or a transaction.',
+  )
 }

@@ -1,4 +1,4 @@
-import { RouterError } from '../errors.js'
+import { RouterError, codeOf } from '../errors.js'
 import type { Verdict } from '../sql/verdict.js'
 import type { Connection } from './connections/connection.js'
 import {
@@ -81,25 +81,29 @@ export class HeldConnection {
     let verdict: Verdict | undefined
     void Promise.resolve(this.#facts.verdictOf(statement)).then((known) => (verdict = known))
     const wasLost = connection.lost
+    const stopListening = signal && onAbort(signal, () => void connection.cancel())
+    let vacate: (() => void) | undefined = connection.occupy()
+    const settle = (): void => {
+      if (!vacate) return
+      vacate()
+      vacate = undefined
+      stopListening?.()
+      onSettled?.()
+    }
     query.handleError = (error, wire) => {
       if (this.#writes) scope.wrote()
-      const isFatal = connection.lost ?? /^57P0/.test((error as { code?: string }).code ?? '')
+      const isFatal = connection.lost ?? /^57P0/.test(codeOf(error) ?? '')
       const inDoubt = !wasLost && isFatal && this.#mayHaveCommitted(connection.status, verdict, statement)
+      connection.whenSettled(settle)
       handleError(inDoubt ? connection.outcomeUnknown(error) : error, wire)
     }
     query.handleReadyForQuery = (wire) => {
       if (this.#writes) scope.wrote()
       const unconfirmed = connection.takeUnconfirmed()
+      settle()
       if (unconfirmed) handleError(unconfirmed, wire)
       else handleReady(wire)
     }
-    const stopListening = signal && onAbort(signal, () => void connection.cancel())
-    const settled = (): void => {
-      stopListening?.()
-      onSettled?.()
-    }
-    if (wasLost) settled()
-    else connection.trackUntilSettled(settled)
     connection.rawQuery(query, statement.values)
     return query
   }

@@ -49,7 +49,11 @@ export class LazyClient extends EventEmitter implements Keeper {
   #last: Promise<unknown> = Promise.resolve()
   #pending = 0
   #streaming = false
-  #cancelled = false
+  /** The statement that is being routed. */
+  #call: Call | undefined
+  /** Statements that were queued behind a BEGIN which failed, and must not run without it. */
+  #orphans: { count: number; error: Error } | undefined
+  #concluded = false
 
   constructor(router: Router) {
     super()
@@ -76,8 +80,7 @@ export class LazyClient extends EventEmitter implements Keeper {
       }
       // Statements that were not awaited still run, as on a real client. An open cursor would never end.
       if (this.#pending === 0) return finish()
-      if (error || this.#streaming)
-        (this.#running ?? this.#lease?.held.connection)?.destroy(new Error('Connection terminated'))
+      if (error || this.#streaming) this.#abandon()
       this.#last.then(finish, finish)
     }
   }
@@ -97,6 +100,16 @@ export class LazyClient extends EventEmitter implements Keeper {
     return callback ? callBack(result, callback, null) : result
   }
 
+  /** Ends the transaction once the statements made so far have run, and takes no more. */
+  conclude(text: 'commit' | 'rollback'): Promise<pg.QueryResult | undefined> {
+    const statement = toStatement(text, undefined)
+    const scope = this.#router.scopes.current
+    this.#concluded = false
+    const result = this.#inTurn(async (view) => (this.#lease ? this.#run(statement, view, scope) : undefined))
+    this.#concluded = true
+    return result as Promise<pg.QueryResult | undefined>
+  }
+
   getTransactionStatus(): pg.TransactionStatus {
     return this.#lease?.held.connection.status ?? 'I'
   }
@@ -108,8 +121,7 @@ export class LazyClient extends EventEmitter implements Keeper {
   }
 
   async [CANCEL](): Promise<void> {
-    // A statement that is still waiting for a server is stopped when it gets one.
-    this.#cancelled = this.#pending > 0
+    this.#call?.cancel(new RouterError('ABORTED', 'The statement was cancelled.'))
     await (this.#running ?? this.#lease?.held.connection)?.cancel()
   }
 
@@ -119,7 +131,6 @@ export class LazyClient extends EventEmitter implements Keeper {
 
   running(connection: Connection | undefined): void {
     this.#running = connection
-    if (connection && this.#cancelled) queueMicrotask(() => void connection.cancel())
   }
 
   keep(connection: Connection, node: RouterNode, verdict: Verdict): boolean {
@@ -133,11 +144,22 @@ export class LazyClient extends EventEmitter implements Keeper {
     if (event !== 'error' || (this.#lease && this.listenerCount('error') > 0)) this.emit(event, payload)
   }
 
+  #abandon(): void {
+    const error = new Error('Connection terminated')
+    const connection = this.#running ?? this.#lease?.held.connection
+    this.#orphans = { count: this.#pending - 1, error }
+    this.#call?.cancel(error)
+    connection?.destroy(error)
+  }
+
   #inTurn<T>(work: (view: View) => Promise<T>): Promise<T> {
-    const view = this.#view
+    const view = this.#concluded ? undefined : this.#view
     if (!view)
       return Promise.reject(new RouterError('CLIENT_RELEASED', 'The client was used after its release.'))
-    const start = (): Promise<T> => this.#finishTurn(work(view))
+    const start = (): Promise<T> => {
+      const orphans = this.#orphans
+      return this.#finishTurn(orphans && orphans.count-- > 0 ? Promise.reject(orphans.error) : work(view))
+    }
     const result = this.#pending++ === 0 ? start() : this.#last.then(start, start)
     this.#last = result
     return result
@@ -154,7 +176,7 @@ export class LazyClient extends EventEmitter implements Keeper {
         // A connection lost in a transaction is kept, so that nothing can run outside that transaction.
         if (!lease.pinned && connection.status === 'I') this.#letGo(false)
       }
-      this.#cancelled = false
+      this.#call = undefined
       this.#pending--
     }
   }
@@ -162,8 +184,15 @@ export class LazyClient extends EventEmitter implements Keeper {
   async #run(statement: Statement, view: View, scope: Scope): Promise<unknown> {
     if (this.#lease) return (await this.#leaseFor(statement, view, scope)).held.send(statement, scope)
     this.statementsOutside++
-    const call = new Call(view, scope)
-    const result = await this.#router.dispatcher.run(call, statement, this)
+    const call = (this.#call = new Call(view, scope))
+    let result: unknown
+    try {
+      result = await this.#router.dispatcher.run(call, statement, this)
+    } catch (error) {
+      if (call.opensSession && !this.#lease)
+        this.#orphans = { count: this.#pending - 1, error: asError(error) }
+      throw error
+    }
     const lease = this.#lease as Lease | undefined
     if (lease?.node.isStandby) lease.bareBegin = statement
     if (call.mayWrite && scope !== this.#owner) this.#owner?.wrote()
@@ -174,7 +203,7 @@ export class LazyClient extends EventEmitter implements Keeper {
     const { admission, dispatcher, facts } = this.#router
     let lease = this.#lease && (await this.#leaseFor(statement, view, scope))
     if (!lease) {
-      const call = new Call(view, scope)
+      const call = (this.#call = new Call(view, scope))
       const verdict = await facts.verdictOf(statement)
       dispatcher.aim(call, verdict, true)
       lease = this.#hold(await admission.acquire(call), call.node as RouterNode, verdict)

@@ -2,6 +2,7 @@ import { DirectConnection } from '../health/direct-connection.js'
 import { Classifier } from '../sql/classifier.js'
 import type { Verdict } from '../sql/verdict.js'
 import type { Settings } from './config/settings.js'
+import { Preparer } from './connections/preparer.js'
 import type { Statement } from './connections/statement.js'
 import type { Fleet } from './fleet.js'
 import { keptAlive } from './keep-alive.js'
@@ -24,6 +25,7 @@ const IDLE_MILLIS = 5000
 /** Says what statements do. It reads the catalog over a connection that users' pools never see. */
 export class StatementFacts {
   readonly classifier: Classifier
+  readonly preparer: Preparer | undefined
   readonly #fleet: Fleet
   readonly #timeoutMillis: number
   readonly #textsByName = new Map<string, string>()
@@ -35,6 +37,7 @@ export class StatementFacts {
 
   constructor(fleet: Fleet, settings: Settings) {
     this.#fleet = fleet
+    this.preparer = settings.prepare ? new Preparer() : undefined
     this.#timeoutMillis = settings.health.timeoutMillis
     this.classifier = new Classifier({
       ...settings.statements,
@@ -73,6 +76,7 @@ export class StatementFacts {
 
   forget(): void {
     this.classifier.forgetCatalog()
+    this.preparer?.forget()
     this.#hiddenWrites.clear()
   }
 

@@ -60,17 +60,19 @@ async function attemptOnce<T>(
     lease = lazy.lease
     commits = lease?.held.connection.commits ?? 0
     const value = await body(client)
-    if ((await client.query('commit')).command !== 'ROLLBACK') return { value }
+    if ((await lazy.conclude('commit'))?.command !== 'ROLLBACK') return { value }
     throw new RouterError(
       'TRANSACTION_ABORTED',
       'The transaction was rolled back: a statement in it failed, and the function went on as if it had not.',
     )
   } catch (error) {
     if (!lease) return { error }
-    // The function may have ended the transaction itself, and written outside it.
-    const mayHaveCommitted = lease.held.connection.commits !== commits || lazy.statementsOutside > 1
-    if (lazy.lease && !lazy.lease.held.connection.lost) await client.query('rollback').catch(() => undefined)
-    const { lost, doubt } = lease.held.connection
+    const { connection } = lease.held
+    // Read now: once the connection is back in the pool, the count is other callers' too.
+    const committedItself = connection.commits !== commits
+    await lazy.conclude('rollback').catch(() => undefined)
+    const mayHaveCommitted = committedItself || lazy.statementsOutside > 1
+    const { lost, doubt } = connection
     const code = codeOf(error)
     if (!readOnly && (mayHaveCommitted || (lost && doubt) || code === 'OUTCOME_UNKNOWN')) return { error }
     const { node } = lease

@@ -1,5 +1,7 @@
 import { RouterError } from '../errors.js'
 
+const SURVEY_LIMIT_MILLIS = 120_000
+
 interface Waiter {
   previous: Waiter | undefined
   next: Waiter | undefined
@@ -11,6 +13,8 @@ export interface Patience {
   readonly signal: AbortSignal | undefined
   /** Set by the first wait. */
   deadline: number | undefined
+  /** Ends the wait that is going on, if one is. */
+  interrupt: ((error: Error) => void) | undefined
 }
 
 /** Callers waiting for one thing, in order. Joining and leaving take constant time. */
@@ -42,7 +46,8 @@ export class Line {
   }
 
   /** Resolves true if granted, false if woken. */
-  join(millis: number, signal: AbortSignal | undefined, onLeave: () => void): Promise<boolean> {
+  join(millis: number, patience: Patience, onLeave: () => void): Promise<boolean> {
+    const { signal } = patience
     return new Promise((resolve, reject) => {
       const waiter: Waiter = {
         previous: this.#tail,
@@ -51,6 +56,7 @@ export class Line {
           this.#unlink(waiter)
           clearTimeout(timer)
           stopListening?.()
+          patience.interrupt = undefined
           onLeave()
           if (outcome instanceof Error) reject(outcome)
           else resolve(outcome)
@@ -59,6 +65,7 @@ export class Line {
       // This timer is also what keeps the process alive for a waiting caller: probes do not.
       const timer = setTimeout(() => waiter.settle(this.#overdue()), millis)
       const stopListening = signal && onAbort(signal, () => waiter.settle(aborted(signal)))
+      patience.interrupt = waiter.settle
       if (this.#tail) this.#tail.next = waiter
       else this.#head = waiter
       this.#tail = waiter
@@ -96,14 +103,18 @@ export class WaitingRoom {
     return this.#count
   }
 
+  /** The probes' own timeouts end this wait, and a short deadline must not be spent on one silent replica. */
+  waitForSurvey(line: Line, patience: Patience): Promise<boolean> {
+    return line.join(SURVEY_LIMIT_MILLIS, patience, this.#ignore)
+  }
+
   /** @param queues False for a wait of a probe or two, which is part of routing and not queueing. */
   wait(line: Line, patience: Patience, queues: boolean): Promise<boolean> {
-    if (patience.signal?.aborted) throw aborted(patience.signal)
     const now = performance.now()
     patience.deadline ??= now + this.#timeoutMillis
     if (patience.deadline <= now) throw line.overdue()
     const millis = Math.ceil(patience.deadline - now)
-    if (!queues) return line.join(millis, patience.signal, this.#ignore)
+    if (!queues) return line.join(millis, patience, this.#ignore)
     if (this.#count >= this.#max) {
       throw new RouterError(
         'QUEUE_FULL',
@@ -111,12 +122,20 @@ export class WaitingRoom {
       )
     }
     this.#count++
-    return line.join(millis, patience.signal, this.#leave)
+    return line.join(millis, patience, this.#leave)
   }
 }
 
 export function aborted(signal: AbortSignal): RouterError {
   return new RouterError('ABORTED', 'The call was aborted by its signal.', { cause: signal.reason })
+}
+
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work
+  return new Promise((resolve, reject) => {
+    if (signal.aborted) reject(aborted(signal))
+    work.finally(onAbort(signal, () => reject(aborted(signal)))).then(resolve, reject)
+  })
 }
 
 const abortHandlers = new WeakMap<AbortSignal, Set<() => void>>()

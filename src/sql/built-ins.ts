@@ -7,7 +7,7 @@ function anyOf(patterns: string): RegExp {
 /** Volatile, but as good on one server as on another. */
 const HARMLESS = anyOf(`
   random random_normal array_sample array_shuffle gen_random_uuid uuidv4 uuidv7
-  clock_timestamp timeofday current_query pg_sleep pg_sleep_for pg_sleep_until
+  clock_timestamp timeofday timezone current_query pg_sleep pg_sleep_for pg_sleep_until
 `)
 
 /** The same, from pgcrypto and uuid-ossp. */

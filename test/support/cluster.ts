@@ -54,7 +54,7 @@ export async function readyPool(
 }
 
 /** For tests of routing, where a slow machine must not send a read to the primary. */
-export const PATIENT = { catchUpMillis: 20_000 }
+export const PATIENT = { catchUpMillis: 20_000, health: { timeoutMillis: 20_000 } }
 
 export function record<Name extends keyof RouterEvents>(pool: RouterPool, name: Name) {
   const events: RouterEvents[Name][] = []

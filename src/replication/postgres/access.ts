@@ -4,6 +4,8 @@ import { WRITTEN_SETTINGS } from './inspection.js'
 
 const MANAGER = `select pg_backend_pid() as pid, current_setting('server_version_num')::int as version,
   (select rolsuper from pg_roles where rolname = current_user) as superuser,
+  (select string_agg(name, ', ') from pg_settings where (name = 'allow_alter_system' and setting = 'off')
+    or (name = any ($1) and source in ('command line', 'global', 'database', 'user', 'database user', 'client'))) as pinned,
   case
     when exists (select from pg_stat_activity where application_name ~ '^Patroni( |$)')
       or exists (select from pg_settings where sourcefile like '%postgresql.base.conf') then 'Patroni'
@@ -33,11 +35,13 @@ export async function checkAccess(
   node: string,
   timeoutMillis: number,
 ): Promise<void> {
-  const [server = {}] = await connection.query(MANAGER, undefined, timeoutMillis)
+  const [server = {}] = await connection.query(MANAGER, [WRITTEN_SETTINGS], timeoutMillis)
   // A pooler would move the session that holds the lock from one server connection to another.
   if (Number(server.pid) !== connection.announcedPid)
     throw refusal('pooler', `the admin connection to ${node} goes through a pooler`)
   if (server.manager) throw refusal('managed', `${node} is managed by ${server.manager}`)
+  if (server.pinned)
+    throw refusal('setting-pinned', `on ${node}, ALTER SYSTEM cannot change or override ${server.pinned}`)
   if (server.superuser === 't') return
   if (Number(server.version) < GRANTS_ON_PARAMETERS_SINCE) {
     throw refusal('privileges', `before PostgreSQL 15, the admin role on ${node} needs to be a superuser`)

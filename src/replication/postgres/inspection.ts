@@ -3,6 +3,7 @@ import { maxLsn, parseLsn } from '../../health/lsn.js'
 import { MARKER_SETTING, parseRecord, type Marker } from '../../health/marker.js'
 import { readPrimaryPosition, timelineOfWalFile } from '../../health/observation.js'
 import { CHARTER_SETTING, type Charter } from '../charter.js'
+import { isDetached } from '../conninfo.js'
 import type { Facts, ServerSettings } from '../server.js'
 
 export const WRITTEN_SETTINGS: readonly (keyof ServerSettings)[] = [
@@ -50,12 +51,11 @@ export function readFacts(row: TextRow): Facts {
   const primary = row.wal_file ? readPrimaryPosition(row, layout) : undefined
   // After a restart, the received position starts again from the beginning of a segment.
   const position = primary?.flushed ?? maxLsn(replayed, parseLsn(row.received ?? '0/0'))
+  const marker = parseRecord<Marker>(row[MARKER_SETTING], cluster)
   return {
     cluster,
     standby: !primary,
-    timeline: row.wal_file
-      ? timelineOfWalFile(row.wal_file)
-      : Math.max(Number(row.timeline), timelineOfWalFile(row.newest_file ?? '0')),
+    timeline: row.wal_file ? timelineOfWalFile(row.wal_file) : standbyTimeline(row, marker),
     position,
     inserted: primary?.inserted ?? position,
     replayed,
@@ -71,10 +71,16 @@ export function readFacts(row: TextRow): Facts {
     settings: Object.fromEntries(
       WRITTEN_SETTINGS.map((name) => [name, row[name] ?? '']),
     ) as unknown as ServerSettings,
-    marker: parseRecord<Marker>(row[MARKER_SETTING], cluster),
+    marker,
     charter: parseRecord<Charter>(row[CHARTER_SETTING], cluster),
     senders: list(row.senders),
     physicalSlots: list(row.physical_slots),
     logicalSlots: list(row.logical_slots),
   }
+}
+
+function standbyTimeline(row: TextRow, marker: Marker | undefined): number {
+  // Late in a promotion the files show the new timeline, though the server is still in recovery.
+  if (marker?.phase === 'promoting' && isDetached(row.primary_conninfo ?? '')) return marker.timeline
+  return Math.max(Number(row.timeline), timelineOfWalFile(row.newest_file ?? '0'))
 }

@@ -35,6 +35,7 @@ const OPEN_TRANSACTIONS = `select count(*) as open, count(backend_xid) as writin
 const DISCONNECT = `select case when not owner.rolsuper or me.rolsuper then pg_terminate_backend(pid) end
   from pg_stat_activity join pg_roles owner on owner.oid = usesysid, pg_roles me
   where me.rolname = current_user and backend_type = $1 and pid <> pg_backend_pid()
+    and ($2::float8 is null or xact_start < to_timestamp($2::float8 / 1000))
     and application_name not in ('pg-switchyard probe', 'pg-switchyard admin')`
 
 /** A privileged connection to a real server. */
@@ -64,7 +65,8 @@ export class PostgresSession implements Session {
   }
 
   async inspect(): Promise<Facts> {
-    return readFacts(await this.#row(INSPECT))
+    // A promotion that ends in the middle of the query makes it fail.
+    return readFacts((await this.#ignoring(NOT_IN_RECOVERY, INSPECT)) ?? (await this.#row(INSPECT)))
   }
 
   async lock(): Promise<boolean> {
@@ -118,8 +120,8 @@ export class PostgresSession implements Session {
     return { open: Number(open), writing: Number(writing) }
   }
 
-  async disconnect(which: 'clients' | 'standbys'): Promise<void> {
-    await this.#row(DISCONNECT, [which === 'clients' ? 'client backend' : 'walsender'])
+  async disconnect(which: 'clients' | 'standbys', before?: number): Promise<void> {
+    await this.#row(DISCONNECT, [which === 'clients' ? 'client backend' : 'walsender', before ?? null])
   }
 
   /** A transaction that has an id and nothing else commits asynchronously, whatever the settings say. */
@@ -141,11 +143,12 @@ export class PostgresSession implements Session {
     }
   }
 
-  async #ignoring(code: string, text: string, values?: unknown[]): Promise<void> {
+  async #ignoring(code: string, text: string, values?: unknown[]): Promise<TextRow | undefined> {
     try {
-      await this.#row(text, values)
+      return await this.#row(text, values)
     } catch (error) {
       if (codeOf(error) !== code) throw error
+      return undefined
     }
   }
 

@@ -46,6 +46,8 @@ export interface RouterOptions extends pg.PoolConfig {
   balancer?: Balancer
   /** Whether reads use the primary when no replica is fit. Default true. */
   fallbackToPrimary?: boolean
+  /** Runs repeated, parameterised reads as named statements. Default false. */
+  prepare?: boolean
   health?: {
     /** Default 500. */
     intervalMillis?: number

@@ -110,6 +110,7 @@ export const checkRouterOptions = shape({
     (value) => value === 'least-busy' || value === 'round-robin' || typeof value === 'function',
   ),
   fallbackToPrimary: aBoolean,
+  prepare: aBoolean,
   health: shape({ intervalMillis: millisFrom(10), timeoutMillis: millisFrom(10) }),
   queue: shape({ max: integerFrom(0), timeoutMillis: millisFrom(1) }),
   statements: shape({

@@ -22,6 +22,7 @@ export interface Settings {
   readonly catchUpMillis: number
   readonly balancer: Balancer
   readonly fallbackToPrimary: boolean
+  readonly prepare: boolean
   readonly health: { readonly intervalMillis: number; readonly timeoutMillis: number }
   readonly queue: { readonly max: number; readonly timeoutMillis: number }
   readonly statements: NonNullable<RouterOptions['statements']>
@@ -39,6 +40,7 @@ export function resolveSettings(options: RouterOptions): Settings {
     catchUpMillis = 10,
     balancer = 'least-busy',
     fallbackToPrimary = true,
+    prepare = false,
     health = {},
     queue = {},
     statements = {},
@@ -71,6 +73,7 @@ export function resolveSettings(options: RouterOptions): Settings {
     catchUpMillis,
     balancer,
     fallbackToPrimary,
+    prepare,
     health: { intervalMillis: health.intervalMillis ?? 500, timeoutMillis: health.timeoutMillis ?? 2000 },
     queue: {
       max: queue.max ?? 50_000,

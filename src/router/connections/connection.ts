@@ -3,7 +3,7 @@ import { RouterError, asError, codeOf, isServerError, messageOf } from '../../er
 import type { Scope } from '../consistency/scope.js'
 import { aborted, onAbort } from '../waiting.js'
 import { sendCancel } from './cancel.js'
-import type { Callback, Query, Statement } from './statement.js'
+import { isSubmittable, type Callback, type Query, type Statement } from './statement.js'
 
 /** What a connection needs of the node that it belongs to. */
 export interface ConnectionHost {
@@ -23,7 +23,7 @@ export interface Listener {
 type RawQuery = (query: Query, values?: unknown[], callback?: Callback) => unknown
 
 const CHANGES_CATALOG = /^(CREATE|ALTER|DROP|IMPORT|DO)/
-const SETS_MESSAGE_LEVEL = /client_min_messages/i
+const SETS_MESSAGE_LEVEL = /client_min_messages|(reset|discard)\s+all/i
 const MAX_SCANNED_LENGTH = 65_536
 const SHOW_WARNINGS = `select pg_catalog.set_config('client_min_messages', 'warning', false)
   where pg_catalog.current_setting('client_min_messages') = 'error'`
@@ -31,6 +31,10 @@ const SHOW_WARNINGS = `select pg_catalog.set_config('client_min_messages', 'warn
 const CANCEL_EVERY_MILLIS = 200
 const CANCEL_TRIES = 10
 const QUERY_CANCELED = '57014'
+
+export function mayHideWarnings(text: string | undefined): boolean {
+  return text !== undefined && text.length < MAX_SCANNED_LENGTH && SETS_MESSAGE_LEVEL.test(text)
+}
 
 /** One pooled `pg.Client`, and what the router has seen on its wire. */
 export class Connection {
@@ -51,10 +55,12 @@ export class Connection {
   /** Takes over `client.query` while a user holds the client. */
   guard: ((query: Query, values: unknown, callback: unknown) => unknown) | undefined
   leased = false
-  showsWarnings = false
+  /** Undefined while it has the server's default. */
+  hidesWarnings: boolean | undefined
   #catalogChanged = false
   #unconfirmed = false
   #onSettled: (() => void)[] = []
+  #ended = false
   #running = 0
   #cancelling: Promise<void> | undefined
 
@@ -73,7 +79,9 @@ export class Connection {
         if (message.parameterName === 'default_transaction_read_only')
           this.readOnly = message.parameterValue === 'on'
       })
-    client.on('error', (error) => this.#lose(error)).on('end', () => this.#settle())
+    client.on('error', (error) => this.#lose(error))
+    client.connection.once('end', () => (this.#ended = true))
+    client.once('end', () => this.#settle())
   }
 
   get isBusy(): boolean {
@@ -86,7 +94,7 @@ export class Connection {
     if (signal?.aborted) return Promise.reject(aborted(signal))
     let result = this.#submit(statement)
     if (signal) result = this.#abortable(result, signal)
-    if (text !== undefined && text.length < MAX_SCANNED_LENGTH && SETS_MESSAGE_LEVEL.test(text)) {
+    if (mayHideWarnings(text)) {
       result = result.then((value) => this.showWarnings().then(() => value))
     }
     return result
@@ -94,17 +102,20 @@ export class Connection {
 
   /** Only a warning tells that no standby has confirmed a commit, so warnings cannot stay hidden. */
   showWarnings(): Promise<void> {
-    this.showsWarnings = true
+    this.hidesWarnings = false
     return new Promise((resolve) => this.rawQuery(SHOW_WARNINGS, undefined, () => resolve()))
   }
 
-  /** Counts a cursor or stream as running until the server is ready again. */
-  trackUntilSettled(onSettled: () => void): void {
+  /** Counts a cursor or stream as running, until the function that this returns is called. */
+  occupy(): () => void {
     this.#running++
-    this.#onSettled.push(() => {
-      this.#running--
-      onSettled()
-    })
+    return () => void this.#running--
+  }
+
+  /** Calls back when the server is next ready, or the connection is gone. */
+  whenSettled(callback: () => void): void {
+    if (this.lost ?? this.#ended) callback()
+    else this.#onSettled.push(callback)
   }
 
   /** Resolves once no cancel request is under way that could hit a later statement. */
@@ -157,6 +168,9 @@ export class Connection {
       } catch (error) {
         callback(asError(error))
       }
+      // Older versions of pg leave the callback on the caller's object, where its next use would find it.
+      const config = query as { callback?: Callback }
+      if (config.callback === callback && !isSubmittable(query)) delete config.callback
     })
   }
 

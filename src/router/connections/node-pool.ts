@@ -1,12 +1,14 @@
+import { AsyncResource } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
 import pg from 'pg'
 import { Line } from '../waiting.js'
-import { Connection, type ConnectionHost } from './connection.js'
-import type { Query } from './statement.js'
+import { Connection, mayHideWarnings, type ConnectionHost } from './connection.js'
+import { toStatement, type Callback, type Query } from './statement.js'
 
 /** Bounds the connecting of a pool that has no `connectionTimeoutMillis`. */
 const CONNECT_TIMEOUT_MILLIS = 10_000
 const GOODBYE_MILLIS = 1000
+const OUTSIDE_ANY_SCOPE = new AsyncResource('pg-switchyard')
 
 /**
  * A `pg.Pool` for one node. Callers queue here and not inside it, because they must be able to leave for
@@ -131,8 +133,17 @@ function trackedClient(
 
     // eslint-disable-next-line @typescript-eslint/no-explicit-any -- one body for all of pg's overloads
     override query(query: any, values?: any, callback?: any): any {
-      const { guard, rawQuery } = this.#connection
-      return (guard ?? (rawQuery as NonNullable<typeof guard>))(query as Query, values, callback)
+      const connection = this.#connection
+      if (connection.guard) return connection.guard(query as Query, values, callback)
+      // Only onConnect, verify and listeners get here.
+      if (mayHideWarnings(toStatement(query as Query, values).text)) connection.hidesWarnings = true
+      return connection.rawQuery(query as Query, values as unknown[], callback as Callback)
+    }
+
+    /** A socket's events run in the context that opened it, which must not be one request's scope. */
+    // eslint-disable-next-line @typescript-eslint/no-explicit-any -- one body for all of pg's overloads
+    override connect(callback?: any): any {
+      return OUTSIDE_ANY_SCOPE.runInAsyncScope(() => super.connect(callback as (error: Error) => void))
     }
   }
 }

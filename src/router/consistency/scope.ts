@@ -3,23 +3,28 @@ import type { Token } from './token.js'
 
 /** Whose writes a read must see: one request's, or at the root the whole pool's. */
 export class Scope {
-  /** When the last write finished. Noting it is all that a write costs. */
-  wroteAt = -Infinity
   readonly token: Token
   readonly #parent: Scope | undefined
+  /** A scope within a scope belongs to the same request. */
+  readonly #outer: Scope | undefined
+  #wroteAt = -Infinity
 
   constructor(parent?: Scope, token: Token = 'nothing') {
     this.#parent = parent
-    this.token = token
-    if (!parent || !parent.#parent) return
-    // A scope within a scope belongs to the same request.
-    this.wroteAt = parent.wroteAt
-    if (parent.token !== 'nothing' && token !== 'nothing') this.wroteAt = performance.now()
-    else if (token === 'nothing') this.token = parent.token
+    this.#outer = parent && parent.#parent ? parent : undefined
+    const inherited = this.#outer?.token ?? 'nothing'
+    this.token = token === 'nothing' ? inherited : token
+    // Everything committed by now covers both tokens.
+    if (token !== 'nothing' && inherited !== 'nothing') this.#wroteAt = performance.now()
+  }
+
+  /** When the last write finished. Noting it is all that a write costs. */
+  get wroteAt(): number {
+    return this.#outer ? Math.max(this.#wroteAt, this.#outer.wroteAt) : this.#wroteAt
   }
 
   wrote(at = performance.now()): void {
-    this.wroteAt = at
+    this.#wroteAt = at
     this.#parent?.wrote(at)
   }
 }

@@ -72,7 +72,7 @@ export class Selector {
     }
     if (!primary) return this.#withoutPrimary(call)
 
-    const usable = fleet.standbys.filter((node) => this.#isUsable(node, call))
+    const usable = this.#usableStandbys(call)
     const fit = usable.filter(
       ({ health }) =>
         health.freshAsOf >= call.freshFrom &&
@@ -88,12 +88,18 @@ export class Selector {
     return this.#catchUp(call, primary, measurable, writtenBy, position)
   }
 
-  #isUsable(node: RouterNode, call: Call): boolean {
-    if (node.health.lagging && call.view.maxLagMillis <= this.#settings.view.maxLagMillis) return false
-    return (
+  #usableStandbys(call: Call): readonly RouterNode[] {
+    const { standbys } = this.#fleet
+    const toleratesLag = call.view.maxLagMillis > this.#settings.view.maxLagMillis
+    const isInTime = (node: RouterNode): boolean => toleratesLag || !node.health.lagging
+    const isUntroubled = (node: RouterNode): boolean =>
+      isInTime(node) &&
       !call.failedOn?.includes(node) &&
       (node.avoidUntil < call.startedAt || node.avoidUntil < performance.now())
-    )
+    if (standbys.every(isUntroubled)) return standbys
+    const untroubled = standbys.filter(isUntroubled)
+    // With nowhere else to go, a replica gets another try.
+    return untroubled.length > 0 || this.mayFallBack(call) ? untroubled : standbys.filter(isInTime)
   }
 
   /** Learns which position the read needs, and has the replicas polled for it. */
@@ -101,7 +107,7 @@ export class Selector {
     const { monitor, advanced } = this.#fleet
     const { samples } = monitor
     const awaited = replicas.filter((node) => node.chaser.isWorthWaitingFor())
-    const mayFallBack = this.#mayFallBack(call)
+    const mayFallBack = this.mayFallBack(call)
     if (primary.health.overloaded) return this.#fallBack(call, primary, 'replicas-behind')
     if (awaited.length === 0 && mayFallBack) return this.#fallBack(call, primary, 'replicas-behind')
 
@@ -147,12 +153,12 @@ export class Selector {
     return anyStandby ? this.#fleet.advanced : this.#writable()
   }
 
-  #mayFallBack(call: Call): boolean {
+  mayFallBack(call: Call): boolean {
     return this.#settings.fallbackToPrimary && call.demand !== 'replica'
   }
 
   #fallBack(call: Call, primary: RouterNode, reason: RouteReason): Choice {
-    if (!this.#mayFallBack(call)) throw noReplica(this.#fleet)
+    if (!this.mayFallBack(call)) throw noReplica(this.#fleet)
     call.reason = reason
     return primary
   }

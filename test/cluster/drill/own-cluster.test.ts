@@ -29,7 +29,8 @@ describe('on a cluster that stays whole', () => {
 
   test('the command learns of the primary, and the result holds neither it nor a password', async () => {
     const read = note()
-    const command = 'echo "$DRILL_PRIMARY_NAME $DRILL_PRIMARY_HOST $DRILL_PRIMARY_PORT" >"$NOTE" # hunter2'
+    const command =
+      'echo "$PG_SWITCHYARD_NODE_NAME $PG_SWITCHYARD_NODE_HOST $PG_SWITCHYARD_NODE_PORT" >"$NOTE" # hunter2'
     const result = await drill({ fault: { command, watchMillis: 0 } })
     expect(result).toMatchObject({ passed: true, scenario: 'command', sandbox: null })
     expect(read()).toBe(`node1 127.0.0.1 ${cluster().primary.port}`)

@@ -160,6 +160,45 @@ test("the modes differ in whose writes they see, and a scope's reads wait only f
   expect((await pool.scope(() => find(pool, 'ours'))).count).toBe(0)
 })
 
+test("a stream's events do not run in the scope that opened its connection", async () => {
+  const pool = await readyPool(cluster(), { ...TOLERANT, max: 1 })
+  await pool.scope(() => nodeOf(pool.primary))
+  await pauseReplicas()
+  const client = await pool.connect()
+  const found = await pool.scope(
+    () =>
+      new Promise((resolve) => {
+        const stream = client.query(copyFrom('copy items (name) from stdin'))
+        stream.end('streamed\n').on('finish', () => {
+          resolve(find(pool, 'streamed'))
+          client.release()
+        })
+      }),
+  )
+  expect(found).toMatchObject({ count: 1 })
+})
+
+test('an inner scope sees a write of the outer one that finished after it began', async () => {
+  const pool = await readyPool(cluster(), TOLERANT)
+  await pauseReplicas()
+  const found = await pool.scope(() => {
+    const write = pool.query(insert('outer'))
+    return pool.scope(() => write.then(() => find(pool, 'outer')))
+  })
+  expect(found.count).toBe(1)
+})
+
+test('with no fallback, reads wait for a replica, within the limit of the queue', async () => {
+  const pool = await readyPool(cluster(), { ...TOLERANT, fallbackToPrimary: false, queue: { max: 1 } })
+  await find(pool, 'awaited')
+  await pauseReplicas()
+  await pool.query(insert('awaited'))
+  const first = find(pool, 'awaited')
+  await expect(find(pool, 'awaited')).rejects.toMatchObject({ code: 'QUEUE_FULL' })
+  await cluster().node('node3').resumeReplay()
+  expect(await first).toEqual({ node: 'node3', count: 1 })
+})
+
 test('a strong read uses a replica that has caught up', async () => {
   const pool = await readyPool(cluster(), { ...PATIENT, consistency: 'strong' })
   await cluster().primary.query(insert('strong'))
@@ -201,8 +240,10 @@ describe('tokens', () => {
     for (const token of forged)
       expect(await pool.scope(() => nodeOf(pool), { token: token as string })).toBe('node1')
     expect(await nodeOf(pool)).not.toBe('node1')
-    const healed = await pool.scope(() => pool.token(), { token: 'garbage' })
-    expect(await pool.scope(() => nodeOf(pool), { token: healed })).not.toBe('node1')
+    for (const token of ['garbage', forged[4], forged[6]] as string[]) {
+      const healed = await pool.scope(() => pool.token(), { token })
+      expect(await pool.scope(() => nodeOf(pool), { token: healed })).not.toBe('node1')
+    }
   })
 
   test('hold across a failover, in both directions', async () => {

@@ -147,7 +147,10 @@ test('without the WAL functions it says so once and reads from the primary, unle
     alter function pg_catalog.pg_last_wal_replay_lsn() rename to hidden;
     create function pg_catalog.pg_last_wal_replay_lsn() returns pg_lsn language plpgsql as
       $$ begin raise 'not supported' using errcode = '0A000'; end $$`)
-  await cluster.caughtUp()
+  for (const node of cluster.replicas)
+    await until(
+      async () => (await failureOf(node.query('select pg_last_wal_replay_lsn()')))?.code === '0A000',
+    )
   const pool = newPool({ ...cluster.poolOptions(), ...QUICK })
   const warnings = record(pool, 'warning')
   await pool.query('update items set qty = 1')

@@ -1,5 +1,6 @@
 import { inspect } from 'node:util'
 import { Kysely, sql } from 'kysely'
+import Cursor from 'pg-cursor'
 import { beforeAll, describe, expect, test } from 'vitest'
 import { RouterDialect } from '../../../src/kysely/index.js'
 import type { ClusterNode } from '../../../src/testing.js'
@@ -199,6 +200,21 @@ describe('transaction()', () => {
     expect([await count('undone'), pool.idleCount]).toEqual([0, pool.totalCount])
   })
 
+  test('lets no statement of a straggling branch run after the rollback', async () => {
+    const pool = await readyPool(cluster())
+    let straggler: Promise<any> | undefined
+    const attempt = pool.transaction(async (client) => {
+      const first = client.query('select 1')
+      straggler = failureOf(
+        client.query('select 2').then(() => client.query("insert into items (name) values ('escaped')")),
+      )
+      await first
+      throw new Error('no')
+    })
+    await expect(attempt).rejects.toThrow('no')
+    expect([(await straggler).code, await count('escaped')]).toEqual(['CLIENT_RELEASED', 0])
+  })
+
   test('runs on a replica when it is read-only', async () => {
     const pool = await readyPool(cluster())
     expect(await pool.transaction(nodeOf, { readOnly: true })).toMatch(/node[23]/)
@@ -207,4 +223,34 @@ describe('transaction()', () => {
       { code: 'INVALID_OPTION' },
     )
   })
+})
+
+test('with no fallback, the only replica gets another try', async () => {
+  const pool = await readyPool(cluster(), {
+    replicas: cluster().poolOptions().replicas.slice(0, 1),
+    fallbackToPrimary: false,
+  })
+  const controller = new AbortController()
+  const routes = record(pool, 'route')
+  const read = failureOf(
+    pool.with({ signal: controller.signal }).query('select pg_sleep(600) as only_replica'),
+  )
+  await terminate(cluster().node('node2'), await runningOn(cluster().node('node2'), 'only_replica'))
+  await until(() => routes.length === 2)
+  controller.abort()
+  expect([(await read).code, routes[1]!.node]).toEqual(['ABORTED', 'node2'])
+})
+
+test('a Kysely stream whose connection died can be left', async () => {
+  const pool = await readyPool(cluster())
+  const db = new Kysely<any>({ dialect: new RouterDialect({ pool, cursor: Cursor }) })
+  for await (const { pid } of db
+    .selectFrom(sql`generate_series(1, 9)`.as('n'))
+    .select(sql<number>`pg_backend_pid()`.as('pid'))
+    .stream(1)) {
+    await terminate(cluster().primary, pid)
+    break
+  }
+  await db.destroy()
+  expect(pool.totalCount).toBe(0)
 })

@@ -136,7 +136,8 @@ test.for(['notice', 'error'])(
       synchronous: true,
       settings: { client_min_messages: level },
     })
-    const pool = await readyPool(cluster)
+    const hide = (fresh: any) => fresh.query('set client_min_messages = error')
+    const pool = await readyPool(cluster, level === 'notice' ? { onConnect: hide } : {})
     await cluster.node('node2').stop()
     const cancelWait = () =>
       until(
@@ -163,3 +164,11 @@ test.for(['notice', 'error'])(
     expect((await cluster.primary.query("select 1 from items where name = 'unconfirmed'")).rowCount).toBe(3)
   },
 )
+
+test('a short deadline is not spent on a replica that is silent at start-up', async () => {
+  const cluster = await ownCluster({ replicas: 1 })
+  await cluster.node('node2').freeze()
+  expect(await nodeOf(newPool({ ...cluster.poolOptions(), queue: { timeoutMillis: 100 } }).primary)).toBe(
+    'node1',
+  )
+})

@@ -69,6 +69,16 @@ test('a primary that is cut off with a client attached acknowledges nothing more
 
 test('a router that is cut off promotes nothing while the standbys hear from the primary', async () => {
   const cluster = await ownCluster({ synchronous: true, partitions: true })
+  // A list of hosts must not be mistaken for a cascade.
+  for (const node of cluster.replicas) {
+    const ports = cluster.nodes.map(({ peerAddress }) => peerAddress.port).join()
+    const hosts = cluster.nodes.map(({ peerAddress }) => peerAddress.host).join()
+    await configure(
+      node,
+      'primary_conninfo',
+      `${await setting(node, 'primary_conninfo')} host=${hosts} port=${ports}`,
+    )
+  }
   const { seen, pool } = await autoRouters(cluster, 1, { silenceMillis: 6000 })
   const local = cluster.primary.query(
     'do $$ begin for i in 1..1200 loop update items set qty = i; commit; perform pg_sleep(0.05); end loop; end $$',
@@ -274,4 +284,30 @@ test("without peerAddress it uses the application's addresses only if the standb
   await direct.primary.kill()
   await successor(direct)
   expect((await pool.query('update items set qty = 1')).rowCount).toBe(2)
+})
+
+test('commits do not wait for a delayed standby that is all the new primary has', async () => {
+  const cluster = await ownCluster({ synchronous: true })
+  await configure(cluster.node('node3'), 'recovery_min_apply_delay', '1h')
+  const { pool, seen } = await autoRouters(cluster, 1, {}, { maxLagMillis: 600_000 })
+  await pool.query('update items set qty = 1')
+  await cluster.primary.kill()
+  expect((await seen('finished')).message).toContain('commits now rest on node2 alone')
+  expect((await pool.query('update items set qty = 2 where qty = 1')).rowCount).toBe(2)
+})
+
+test('standbys that all have the default name fail over', async () => {
+  const cluster = await ownCluster({ synchronous: 'ANY 1 (*)' })
+  for (const node of cluster.replicas) {
+    await configure(
+      node,
+      'primary_conninfo',
+      `${await setting(node, 'primary_conninfo')} application_name=walreceiver`,
+    )
+  }
+  await streamingFrom(cluster.primary, ['walreceiver', 'walreceiver'])
+  const { pools } = await autoRouters(cluster, 2)
+  const load = await startLoad(pools)
+  await cluster.primary.kill()
+  await load.verify(await successor(cluster))
 })

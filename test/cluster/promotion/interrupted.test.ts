@@ -6,6 +6,8 @@ import { newPool, ownCluster, readyPool } from '../../support/cluster.js'
 import { startLoad } from '../../support/load.js'
 import { autoRouters, promotedAmong, streamingFrom, successor } from '../../support/promotion.js'
 
+import { until } from '../../support/until.js'
+
 const COORDINATOR = `
   const { writeSync } = require('node:fs')
   const { RouterPool } = require('pg-switchyard')
@@ -70,8 +72,10 @@ test.for([
   'a switchover whose coordinator, after %s, got %s ends with %s as the primary',
   async ([step, signal, expected]) => {
     const cluster = await ownCluster({ synchronous: true })
-    const load = await startLoad([await readyPool(cluster, { queue: { timeoutMillis: 100_000 } })])
+    const pool = await readyPool(cluster, { queue: { timeoutMillis: 100_000 } })
+    const load = await startLoad([pool])
     const resume = await interrupt(cluster, 'switchover', step!, signal!)
+    await until(() => pool.status().primary === undefined)
     auto(cluster)
     await load.progress()
     await resume()

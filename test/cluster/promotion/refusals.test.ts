@@ -105,3 +105,14 @@ test('a cluster that a cloud provider manages is left alone', async () => {
       .rowCount,
   ).toBe(0)
 })
+
+test('a setting that ALTER SYSTEM cannot override is refused before anything is changed', async () => {
+  const cluster = await ownCluster({ replicas: 1, synchronous: true })
+  const pool = await readyPool(cluster, {
+    failover: { admin: { options: '-c default_transaction_read_only=off' } },
+  })
+  await expect(pool.switchover()).rejects.toMatchObject({
+    rule: 'setting-pinned',
+    message: expect.stringContaining('default_transaction_read_only'),
+  })
+})

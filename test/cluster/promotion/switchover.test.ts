@@ -1,8 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { drizzle } from 'drizzle-orm/node-postgres'
 import { sql } from 'drizzle-orm'
+import pg from 'pg'
 import { expect, test } from 'vitest'
-import { nodeOf, ownCluster, readyPool } from '../../support/cluster.js'
+import { failureOf, nodeOf, ownCluster, readyPool } from '../../support/cluster.js'
 import { startLoad } from '../../support/load.js'
 import { autoRouters, promotedAmong, setting, streamingFrom, successor } from '../../support/promotion.js'
 
@@ -69,6 +70,7 @@ test('it goes ahead with one standby down, or paused', async () => {
   await cluster.node('node3').pauseReplay()
   await pool.query('update items set qty = 1')
   expect(await pool.switchover()).toMatchObject({ to: 'node4' })
+  expect((await pool.query('update items set qty = 2')).rowCount).toBe(2)
   await cluster.node('node3').resumeReplay()
   await streamingFrom(cluster.node('node4'), ['node3'])
 })
@@ -107,4 +109,20 @@ test('the privileges that the docs list are enough, and a missing one is named',
   await pool.switchover({ to: 'node1' })
   await load.verify(cluster.primary)
   expect(await setting(second, 'default_transaction_read_only')).toBe('on')
+})
+
+test('a transaction that has only read is ended, so that it cannot commit a write later', async () => {
+  const cluster = await ownCluster({ settings: { synchronous_commit: 'local' } })
+  const client = new pg.Client({ connectionString: cluster.primary.dsn }).on('error', () => undefined)
+  await client.connect()
+  await client.query('begin; select 1')
+  const pool = await readyPool(cluster, { failover: { drainMillis: 100 } })
+  const late = new Promise((resolve) => {
+    pool.on(
+      'failover',
+      ({ step }) => step === 'detached' && resolve(failureOf(client.query('delete from items; commit'))),
+    )
+  })
+  await pool.switchover()
+  expect(await late).toBeInstanceOf(Error)
 })

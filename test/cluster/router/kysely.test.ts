@@ -122,3 +122,19 @@ test.runIf(cancels).for(['cancel query', 'kill session'])(
 test('refuses anything but a RouterPool', () => {
   expect(() => new RouterDialect({ pool: {} as any })).toThrow('"pool" must be a RouterPool')
 })
+
+test.runIf(cancels)('a write that Kysely cancels while it waits is never sent', async () => {
+  const { pool, db } = await open()
+  const controller = new AbortController()
+  pool.pause()
+  const query = db.insertInto('items').values({ name: 'cancelled' }) as any
+  const failure = failureOf(
+    query.execute({ signal: controller.signal, inflightQueryAbortStrategy: 'cancel query' }),
+  )
+  await until(() => pool.waitingCount === 1)
+  controller.abort()
+  await failure
+  await until(() => pool.waitingCount === 0)
+  pool.resume()
+  expect((await pool.primary.query("select from items where name = 'cancelled'")).rowCount).toBe(0)
+})

@@ -149,3 +149,40 @@ test('is the same object at the next checkout, with no transaction or cursor lef
   second.release()
   await until(() => pool.idleCount === pool.totalCount)
 })
+
+test('runs nothing that was queued behind a BEGIN which failed', async () => {
+  const { pool, client } = await lazyClient({ max: 1, queue: { max: 0 } })
+  const held = await pool.connect()
+  const begin = failureOf(client.query('begin')).finally(() => held.release())
+  const insert = failureOf(client.query("insert into items (name) values ('orphan')"))
+  expect([(await begin).code, (await insert)?.code]).toEqual(['QUEUE_FULL', 'QUEUE_FULL'])
+  expect((await client.query("select from items where name = 'orphan'")).rowCount).toBe(0)
+})
+
+test("refuses a sequence's last value unless it holds the connection that drew it", async () => {
+  const { client } = await lazyClient()
+  await client.query("insert into items (name) values ('drawn')")
+  await expect(client.query('select lastval()')).rejects.toMatchObject({ code: 'NEEDS_TRANSACTION' })
+  await client.query('begin')
+  const { rows } = await client.query("insert into items (name) values ('drawn') returning id")
+  expect((await client.query('select lastval()::int as id')).rows).toEqual(rows)
+})
+
+test('keeps a cursor that is queued behind a statement of a connect listener', async () => {
+  const { pool, client } = await lazyClient()
+  pool.on('connect', (fresh) => void fresh.query("set timezone = 'UTC'"))
+  const cursor = client.query(new Cursor('select generate_series(1, 5)'))
+  await cursor.read(1)
+  expect(pool.idleCount).toBe(0)
+  await cursor.close()
+})
+
+test('ends its statement, and does not rerun it, when it is destroyed', async () => {
+  const pool = await readyPool(cluster())
+  const routes = record(pool, 'route')
+  const client = await pool.with({ lazy: true }).connect()
+  const read = failureOf(client.query('select pg_sleep(20)'))
+  await until(() => routes.length === 1)
+  client.release(true)
+  expect([(await read).message, routes.length]).toEqual(['Connection terminated', 1])
+})

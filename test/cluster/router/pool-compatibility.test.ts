@@ -82,6 +82,14 @@ describe.for([
     expect(pool.idleCount).toBe(1)
   })
 
+  test('lets a query config be used again', async () => {
+    const client = await open().connect()
+    const config = { name: 'again', text: 'select $1::int as n' }
+    const results = [await client.query(config, [1]), await client.query(config, [2])]
+    client.release()
+    expect(results.map(({ rows }) => rows[0].n)).toEqual([1, 2])
+  })
+
   test('emits events and counts only for its users', async () => {
     const events: string[] = []
     const pool = open({ max: 1, onConnect: () => void events.push('onConnect') })

@@ -109,6 +109,19 @@ describe('statements', () => {
     expect(nodes.sort()).toEqual(['node2', 'node2', 'node3', 'node3'])
   })
 
+  test('with a name return to a replica after their table has changed', async () => {
+    const pool = await readyPool(cluster(), {
+      ...PATIENT,
+      replicas: cluster().poolOptions().replicas.slice(0, 1),
+    })
+    const read = async () =>
+      (await pool.query({ name: 'all', text: `select *, ${NODE} from widened` })).rows[0].node
+    await pool.query('create table widened as select 1 as id')
+    await read()
+    await pool.query('alter table widened add extra int')
+    expect([await read(), await read()]).toEqual(['node1', 'node2'])
+  })
+
   test('that leave state on a pooled connection get one warning, which names the cure', async () => {
     const pool = await readyPool(cluster())
     const warnings = record(pool, 'warning')

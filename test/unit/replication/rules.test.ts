@@ -63,6 +63,17 @@ describe('the quorum setting', () => {
     },
   )
 
+  test('does not let a cascading standby stand in for an unlisted one of the same name', () => {
+    const [others, senders] = [
+      ['s', 's'],
+      ['s', 's'],
+    ]
+    expect(
+      countVoters({ setting: '*', synchronousCommit: 'on', ownNames: [], others, senders, relayed: ['s'] })
+        .voters,
+    ).toHaveLength(3)
+  })
+
   test.for(['off', 'local', 'remote_write'])(
     'counts as asynchronous under synchronous_commit = %s',
     (synchronousCommit) => {
