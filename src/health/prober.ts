@@ -61,9 +61,10 @@ export class Prober {
 
   /** Asks for the node's position alone, which costs the server far less than a probe. */
   refreshPosition(newerThan: number): void {
-    if (this.#askedAt > newerThan) return
+    if (this.#askedAt > newerThan || this.#positionWanted) return
     this.#positionWanted = true
-    void this.#run()
+    // After this turn of the event loop, so that one answer covers every write that finishes in it.
+    setImmediate(() => void this.#run())
   }
 
   stop(): void {

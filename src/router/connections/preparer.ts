@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import type pg from 'pg'
+import pg from 'pg'
 import { codeOf, isServerError } from '../../errors.js'
 import type { Connection } from './connection.js'
 import { isSubmittable, type Statement } from './statement.js'
@@ -43,7 +43,9 @@ export class Preparer {
     const name = this.#nameFor(text)
     if (name === undefined) return undefined
     const isReused = this.#makeRoom(connection, name, startedAt)
-    const named = { query: config ? { ...config, text, name } : { text, name }, values, text }
+    // pg copies a config object property by property, which costs more than all of the routing.
+    const plain = (): pg.Submittable => Object.assign(new pg.Query(text, values), { name })
+    const named = { query: config ? { ...config, text, name } : plain(), values, text }
     return connection.send(named, signal).catch((error: unknown) => {
       const code = codeOf(error) ?? ''
       const mayBeOurDoing =

@@ -3,6 +3,7 @@ import type { Monitor } from '../../health/monitor.js'
 import type { NodeHealth } from '../../health/node-health.js'
 
 const POLLS_WITHOUT_PAUSE = 2
+const RESERVE_MILLIS = 4
 const MIN_BACKOFF_MILLIS = 2
 const MAX_BACKOFF_MILLIS = 250
 
@@ -23,6 +24,8 @@ export class Chaser {
   #deadline: NodeJS.Timeout | undefined
   #nextPoll: NodeJS.Timeout | undefined
   #extended = false
+  #reserve: Lsn = 0n
+  #reserveTimer: NodeJS.Timeout | undefined
 
   constructor(health: NodeHealth, monitor: Monitor, limitMillis: number, onGiveUp: () => void) {
     this.#health = health
@@ -39,9 +42,22 @@ export class Chaser {
     return false
   }
 
+  get isChasing(): boolean {
+    return this.#goal !== undefined
+  }
+
   chase(position: Lsn): void {
     if (position > this.#furthest) this.#furthest = position
     if (this.#goal === undefined) this.#begin(position)
+  }
+
+  /** For when another replica is being chased, and will most likely do. */
+  chaseSoon(position: Lsn): void {
+    this.#reserve = position
+    this.#reserveTimer ??= setTimeout(() => {
+      this.#reserveTimer = undefined
+      if (this.#health.replayed < this.#reserve) this.chase(this.#reserve)
+    }, RESERVE_MILLIS).unref()
   }
 
   /** Call after every answer from the replica. */

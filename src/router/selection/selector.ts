@@ -22,6 +22,7 @@ export class Selector {
   readonly #fleet: Fleet
   readonly #settings: Settings
   readonly #pick: Pick
+  #turn = 0
 
   constructor(fleet: Fleet, settings: Settings) {
     this.#fleet = fleet
@@ -122,7 +123,12 @@ export class Selector {
     const written = writtenBy === -Infinity ? undefined : samples.firstAfter(writtenBy)?.inserted
     const flushed = call.freshFrom === -Infinity ? undefined : samples.firstAfter(call.freshFrom)?.flushed
     const needed = maxLsn(token, maxLsn(written ?? 0n, flushed ?? 0n))
-    for (const node of awaited) node.chaser.chase(needed)
+    // Polling one replica is nearly always enough, and costs the least.
+    const first = awaited.find((node) => node.chaser.isChasing) ?? awaited[this.#turn++ % awaited.length]
+    for (const node of awaited) {
+      if (node === first) node.chaser.chase(needed)
+      else node.chaser.chaseSoon(needed)
+    }
     return advanced
   }
 
