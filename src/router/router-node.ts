@@ -31,6 +31,7 @@ export class RouterNode implements ConnectionHost {
   avoidUntil = -Infinity
   readonly #surroundings: NodeSurroundings
   #lastAnswerAt = -Infinity
+  #suspectedAt = -1
 
   constructor(config: NodeConfig, surroundings: NodeSurroundings) {
     const { monitor } = surroundings
@@ -68,8 +69,15 @@ export class RouterNode implements ConnectionHost {
     this.#surroundings.catalogChanged()
   }
 
+  /** Set from the loss of a connection until a probe has shown whether the whole server went with it. */
+  get isSuspect(): boolean {
+    return this.#suspectedAt >= this.health.seenAt && !this.health.overloaded
+  }
+
   suspect(): void {
-    if (this.health.up) void this.probe()
+    if (!this.health.up) return
+    if (!this.isSuspect) this.#suspectedAt = performance.now()
+    void this.probe()
   }
 
   probe(): Promise<void> {

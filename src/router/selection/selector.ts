@@ -50,7 +50,8 @@ export class Selector {
 
   #writable(): Choice {
     const fleet = this.#fleet
-    if (fleet.writable) return fleet.writable
+    // A write sent to a dying server ends in doubt, and one that waits for the probe does not.
+    if (fleet.writable) return fleet.writable.isSuspect ? fleet.advanced : fleet.writable
     const obstacle = permanentObstacle(fleet)
     if (obstacle) throw obstacle
     return fleet.monitor.topology.noWrites === 'tie' ? fleet.advanced : fleet.changed
