@@ -16,8 +16,7 @@ import {
 } from './measure.mjs'
 
 export async function growth() {
-  if (isWanted('replicas'))
-    await withCluster({ replicas: 20, settings: { max_wal_senders: 30 } }, manyReplicas)
+  if (isWanted('replicas')) await withCluster({ replicas: 20 }, manyReplicas)
   await withCluster({}, async (cluster) => {
     if (isWanted('waiting')) await waitingCallers(cluster)
     if (isWanted('memory')) await memory(cluster)

@@ -6,7 +6,7 @@ export const ROWS = 10_000
 export const POINT_READ = 'select id, name, balance from accounts where id = $1'
 export const anyId = () => 1 + Math.floor(Math.random() * ROWS)
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 61)
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 151)
 const ROUND_MILLIS = 200
 const WARM_UP_MILLIS = 1500
 

@@ -81,10 +81,8 @@ async function readYourWrites(cluster, byHand, router) {
     'pg-switchyard': cycle(checked, routed, routed),
   })
   if (!isWanted(title)) return
-  for (const [name, { reads, stale, onReplicas }] of [
-    ['by hand', unchecked],
-    ['pg-switchyard', checked],
-  ]) {
+  const tallies = { 'by hand': unchecked, 'pg-switchyard': checked }
+  for (const [name, { reads, stale, onReplicas }] of Object.entries(tallies)) {
     console.log(
       `  ${name}: ${stale} of ${reads} reads stale, ${((100 * onReplicas) / reads).toFixed(1)}% on replicas`,
     )

@@ -3,7 +3,6 @@ import {
   PostgresDriver,
   type DatabaseConnection,
   type PostgresCursorConstructor,
-  type PostgresPool,
 } from 'kysely'
 import type pg from 'pg'
 import { RouterConnection, type LazyClient } from './connection.js'
@@ -14,7 +13,7 @@ export class RouterDriver extends PostgresDriver {
   readonly #cursor: PostgresCursorConstructor | undefined
 
   constructor(lazy: pg.Pool, cursor: PostgresCursorConstructor | undefined) {
-    super({ pool: lazy as unknown as PostgresPool })
+    super({ pool: lazy })
     this.#lazy = lazy
     this.#cursor = cursor
   }

@@ -10,8 +10,8 @@ const DEFAULTS: Settings = {
   fsync: false,
   wal_log_hints: true,
   wal_keep_size: '512MB',
-  max_wal_senders: 20,
-  max_replication_slots: 20,
+  max_wal_senders: 32,
+  max_replication_slots: 32,
   // Kept in the data directory, so a killed server leaves nothing in /dev/shm.
   dynamic_shared_memory_type: 'mmap',
   timezone: 'UTC',

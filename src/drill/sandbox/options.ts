@@ -7,7 +7,7 @@ export interface Plan extends Required<Omit<ClusterOptions, 'binDir' | 'replicas
   binDir: string | undefined
 }
 
-const MAX_REPLICAS = 16
+const MAX_REPLICAS = 20
 const DEFAULT_IMAGE = 'postgres:18'
 
 /** The sandbox finds and tells apart its nodes by these. */

@@ -54,7 +54,8 @@ export class Chaser {
   /** For when another replica is being chased, and will most likely do. */
   chaseSoon(position: Lsn): void {
     this.#reserve = position
-    this.#reserveTimer ??= setTimeout(() => {
+    if (this.#reserveTimer) return
+    this.#reserveTimer = setTimeout(() => {
       this.#reserveTimer = undefined
       if (this.#health.replayed < this.#reserve) this.chase(this.#reserve)
     }, RESERVE_MILLIS).unref()
@@ -109,7 +110,8 @@ export class Chaser {
   }
 
   #pollIn(millis: number): void {
-    this.#nextPoll ??= setTimeout(() => {
+    if (this.#nextPoll) return
+    this.#nextPoll = setTimeout(() => {
       this.#nextPoll = undefined
       if (this.#goal !== undefined) this.#poll()
     }, millis).unref()

@@ -11,8 +11,14 @@ export interface Balanced {
 /** Picks one of at least one node, all of which weigh more than 0. A user's function may decline them all. */
 export type Pick = <Node extends Balanced>(nodes: readonly Node[]) => Node | undefined
 
+/** Steps of this size cover the range evenly. Random spots would often hit one node twice running. */
+const GOLDEN_STEP = (Math.sqrt(5) - 1) / 2
+
 export function createBalancer(balancer: Balancer, random: () => number = Math.random): Pick {
-  if (balancer === 'least-busy') return (nodes) => leastBusy(nodes, random)
+  if (balancer === 'least-busy') {
+    let spot = random()
+    return (nodes) => leastBusy(nodes, (spot = (spot + GOLDEN_STEP) % 1), random)
+  }
   if (balancer === 'round-robin') {
     let turn = 0
     return (nodes) => nodes[turn++ % nodes.length]
@@ -33,11 +39,11 @@ export function createBalancer(balancer: Balancer, random: () => number = Math.r
 }
 
 /** The less busy of two picks. The first goes by weight and wins a tie, so an idle pool follows the weights. */
-function leastBusy<Node extends Balanced>(nodes: readonly Node[], random: () => number): Node {
+function leastBusy<Node extends Balanced>(nodes: readonly Node[], spot: number, random: () => number): Node {
   let total = 0
   for (const node of nodes) total += node.weight
   let index = 0
-  for (let left = random() * total; index < nodes.length - 1; index++) {
+  for (let left = spot * total; index < nodes.length - 1; index++) {
     left -= (nodes[index] as Node).weight
     if (left < 0) break
   }

@@ -111,7 +111,8 @@ describe.for([
     expect((await open({ onConnect }).query("select current_setting('timezone') as zone")).rows).toEqual([
       { zone: 'Asia/Tokyo' },
     ])
-    const failing = open({ max: 1, onConnect: (() => Promise.reject(new Error('no'))) as () => void })
+    const refuse = (() => Promise.reject(new Error('no'))) as () => void
+    const failing = open({ max: 1, onConnect: refuse })
     await expect(failing.query('select 1')).rejects.toThrow('no')
     await expect(failing.query('select 1')).rejects.toThrow('no')
   })

@@ -18,6 +18,14 @@ describe('balancing', () => {
     expect(picks.filter((name) => name === '1')).toHaveLength(75)
   })
 
+  test('an idle pool of many replicas does not use one twice running', () => {
+    const idle = nodes(...Array.from({ length: 20 }, (): [number, number] => [1, 0]))
+    const pick = createBalancer('least-busy')
+    const picks = Array.from({ length: 200 }, () => pick(idle)!.name)
+    expect(picks.filter((name, i) => name === picks[i - 1])).toEqual([])
+    expect(new Set(picks).size).toBe(20)
+  })
+
   test('the one busiest node, for its weight, is never picked', () => {
     const shapes = fc.array(fc.tuple(fc.integer({ min: 1, max: 5 }), fc.nat(20)), {
       minLength: 2,
