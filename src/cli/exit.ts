@@ -59,5 +59,6 @@ export function inCommandTerms(message: string): string {
   return message
     .replace('"failover.allowDataLoss.maxBytes"', '--allow-data-loss (BYTES, or "unlimited")')
     .replace('"failover.allowDataLoss"', '--allow-data-loss')
+    .replace('login in "failover.admin"', 'admin user, its password in PG_SWITCHYARD_ADMIN_PASSWORD')
     .replace('"failover.admin"', '--admin-user')
 }

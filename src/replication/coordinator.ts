@@ -5,7 +5,7 @@ import { failOver } from './failover.js'
 import { divergence, hasDiverged } from './followers.js'
 import { Hold } from './hold.js'
 import { namesOf, type Member } from './member.js'
-import { accessRefusal, foreseenRefusal } from './readiness.js'
+import { accessRefusal, foreseenRefusal, loginRefusal } from './readiness.js'
 import { refusal, ruleOf } from './refusal.js'
 import type { FailoverEvent, PromotionOptions, PromotionReport } from './report.js'
 import type { Context } from './server.js'
@@ -58,6 +58,9 @@ export class Coordinator {
       if (primary) await this.#beat(primary)
       if (nextChore(this.#context, survey)) return await this.#tend(survey)
       if (primary) return this.#watch(survey, primary)
+      const shutOut = survey.members.length === 0 || survey.absent.every(({ kind }) => kind === 'rejected')
+      const refused = shutOut ? loginRefusal(survey) : undefined
+      if (refused) return { urgent: false, calm: false, foreseen: refused }
       await this.#considerFailover(survey)
       return { urgent: true, calm: false }
     } catch (error) {
@@ -79,7 +82,10 @@ export class Coordinator {
   async foresee(): Promise<Error | undefined> {
     const survey = await this.#surveyor.survey()
     const [primary] = survey.primaries
-    if (!primary) return accessRefusal(survey) ?? refusal('no-primary', 'no primary is within reach')
+    if (!primary)
+      return (
+        accessRefusal(survey) ?? loginRefusal(survey) ?? refusal('no-primary', 'no primary is within reach')
+      )
     return accessRefusal(survey) ?? foreseenRefusal(survey, primary, this.#context.policy)
   }
 
@@ -127,7 +133,10 @@ export class Coordinator {
     if (barred) throw barred
     const [unusable] = survey.members.length === 0 ? survey.absent : []
     if (unusable)
-      throw refusal('step-failed', `no node can be used (${unusable.name}: ${messageOf(unusable.error)})`)
+      throw (
+        loginRefusal(survey) ??
+        refusal('step-failed', `no node can be used (${unusable.name}: ${messageOf(unusable.error)})`)
+      )
     const chosen = halfPromoted(survey)
     if (chosen && (to ?? chosen.name) === chosen.name) {
       if (!dryRun) await this.#doChores(survey)

@@ -5,7 +5,7 @@ import { asynchronous, attendanceOf } from './failover-plan.js'
 import { beforeFencing } from './fence.js'
 import type { Member } from './member.js'
 import { judgeFailover } from './quorum-rule.js'
-import { ruleOf } from './refusal.js'
+import { refusal, ruleOf } from './refusal.js'
 import type { Policy } from './server.js'
 import type { Survey } from './survey.js'
 
@@ -14,8 +14,22 @@ export function accessRefusal(survey: Survey): Error | undefined {
   return survey.absent.find(({ error }) => ruleOf(error) !== undefined)?.error
 }
 
+/** Such a node counts as alive and absent, which need not stop a failover. Where one is stopped, this is why. */
+export function loginRefusal(survey: Survey): Error | undefined {
+  const node = survey.absent.find(({ kind }) => kind === 'rejected')
+  return (
+    node &&
+    refusal('admin-login', `${node.name} turns the admin login away (${node.error.message})`, node.error)
+  )
+}
+
 /** The refusal that a failover would meet if this primary were lost now. */
 export function foreseenRefusal(survey: Survey, primary: Member, policy: Policy): Error | undefined {
+  const refused = judgeInAdvance(survey, primary, policy)
+  return refused && (loginRefusal(survey) ?? refused)
+}
+
+function judgeInAdvance(survey: Survey, primary: Member, policy: Policy): Error | undefined {
   const electorate = electorateOf(primary, survey, beforeFencing(primary).quorum)
   try {
     const candidate = chooseCandidate(survey.standbys, undefined)

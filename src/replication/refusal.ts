@@ -4,6 +4,7 @@ import { RouterError } from '../errors.js'
 const CURES = {
   managed: "Use failover mode 'follow', and promote with that system's own tools.",
   pooler: 'Give the node an "admin" option that reaches PostgreSQL directly.',
+  'admin-login': 'Check the login in "failover.admin", and the server\'s pg_hba.conf.',
   privileges: 'Grant them as docs/failover.md shows, or give "failover.admin" a role that has them.',
   'setting-pinned': 'Set it in a configuration file instead, and allow ALTER SYSTEM.',
   'standby-name': 'Give it an application_name of at most 63 ASCII characters.',

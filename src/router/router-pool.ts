@@ -1,6 +1,7 @@
 import pg from 'pg'
 import type { PromotionOptions, PromotionReport } from '../replication/report.js'
 import type { NodeOptions, RouterOptions, TransactionOptions, ViewOptions } from './config/options.js'
+import { checkScopeOptions } from './config/schema.js'
 import { narrowView, resolveSettings, type View } from './config/settings.js'
 import { callBack, toStatement, type Callback, type Query } from './connections/statement.js'
 import { issueToken } from './consistency/issue-token.js'
@@ -188,6 +189,7 @@ export class RouterPool extends pg.Pool {
 
   /** Within `fn`, reads wait only for the writes made within it, and for those that `token` stands for. */
   scope<T>(fn: () => T, options: { token?: string | null | undefined } = {}): T {
+    checkScopeOptions(options, '')
     return this.#router.scopes.run(parseToken(options.token), fn)
   }
 

@@ -8,7 +8,7 @@ const EXPLANATIONS = {
   unreachable: 'it cannot be reached',
   'not-serving': 'it answers but does not serve',
   'different-cluster': 'it belongs to a different cluster or database than the other nodes',
-  deposed: 'it is not in recovery, but another node has a newer history',
+  deposed: 'it is an old primary, and must be rejoined as a standby',
   'competing-primary': 'another node takes writes on the same timeline',
   fenced: 'it takes no writes while another node is being promoted',
   'no-wal-functions': 'the WAL functions are not available, so its lag cannot be measured',

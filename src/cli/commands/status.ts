@@ -11,7 +11,7 @@ import { formatBytes, table } from '../output.js'
 const DEFAULT_MAX_LAG_MILLIS = 5000
 const MAX_SETTLE_MILLIS = 10_000
 const POLL_MILLIS = 50
-const UNSETTLED = new Set<NodeStatus['reason']>(['surveying', 'unmeasured', 'recovering'])
+const UNSETTLED = new Set<NodeStatus['reason']>(['surveying', 'unmeasured', 'recovering', 'other-history'])
 
 export const status: Subcommand<string[], ClusterFlags> = {
   name: 'status',
@@ -27,7 +27,7 @@ export const status: Subcommand<string[], ClusterFlags> = {
   },
 }
 
-/** A replica's lag is known only once it has reached a position at which this process saw the primary. */
+/** A replica's lag, and after a promotion its history, are known only once it has kept up for a few probes. */
 async function settledStatus(pool: RouterPool, patienceMillis: number): Promise<ClusterStatus> {
   await surveyed(pool)
   const deadline = performance.now() + patienceMillis

@@ -153,3 +153,6 @@ export const checkTransactionOptions = shape({
 })
 
 export const checkPromotionOptions = shape({ to: aName, dryRun: aBoolean })
+
+/** The token itself comes from a visitor, so a bad one means "use the primary" and is no error. */
+export const checkScopeOptions = shape({ token: anything })

@@ -134,3 +134,10 @@ test('it finds shared names, strangers, a quorum that nobody meets, and an unfen
   await expectMended('unfenced')
   await expect(primary.query('create table lost ()')).rejects.toMatchObject({ code: '25006' })
 })
+
+test('a missing admin password is named as the cause', async () => {
+  const cluster = await ownCluster({ synchronous: true, replicas: 1 })
+  const { rule, findings } = await examine(['--admin-user', 'postgres', ...named(cluster)])
+  expect(rule).toBe('admin-login')
+  expect(findings[0]!.message).toContain('PG_SWITCHYARD_ADMIN_PASSWORD')
+})

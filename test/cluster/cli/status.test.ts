@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
-import { sharedCluster } from '../../support/cluster.js'
+import { ownCluster, readyPool, sharedCluster } from '../../support/cluster.js'
 import { named, run, runJson, scratchDirectory } from './command.js'
 
 const cluster = sharedCluster({ replicas: 1 })
@@ -63,4 +63,13 @@ test('a wrong password is named as the cause, and not shown', async () => {
   const { code, stdout, stderr } = await run(['status', ...named(cluster(), { password: 'hunter2' })])
   expect([code, stdout]).toEqual([3, expect.stringContaining('password authentication failed')])
   expect(stdout + stderr).not.toContain('hunter2')
+})
+
+test('an ordinary role sees a standby follow a new primary', async () => {
+  const promoted = await ownCluster({ synchronous: true })
+  await promoted.primary.query("create role app login password 'app'")
+  await (await readyPool(promoted)).switchover({ to: 'node2' })
+  const config = configFile('{ "version": 1, "maxLagMillis": 10000 }')
+  const { json } = await runJson(['status', ...config, ...named(promoted, { user: 'app', password: 'app' })])
+  expect(json.nodes).toMatchObject([{ reason: 'deposed' }, { inRotation: true }, { inRotation: true }])
 })

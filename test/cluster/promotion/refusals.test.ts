@@ -116,3 +116,24 @@ test('a setting that ALTER SYSTEM cannot override is refused before anything is 
     message: expect.stringContaining('default_transaction_read_only'),
   })
 })
+
+test('a wrong admin password is heard of at start-up, on whichever node it is wrong', async () => {
+  const cluster = await ownCluster({ synchronous: true })
+  const admin = { password: 'hunter2' }
+  const { primary, replicas } = cluster.poolOptions()
+  const wrongOn = {
+    node1: [
+      await autoRouters(cluster, 1, { admin }),
+      await autoRouters(cluster, 1, {}, { primary: { ...primary, admin } }),
+    ],
+    node2: [await autoRouters(cluster, 1, {}, { replicas: [{ ...replicas[0]!, admin }, replicas[1]!] })],
+  }
+  for (const [name, routers] of Object.entries(wrongOn)) {
+    for (const { events } of routers) {
+      const message = expect.stringMatching(`admin-login.*${name} .*password authentication failed`)
+      expect(events).toContainEqual({ step: 'warning', message })
+      expect(JSON.stringify(events)).not.toContain('hunter2')
+    }
+  }
+  await expect(wrongOn.node1[0]!.pool.switchover()).rejects.toMatchObject({ rule: 'admin-login' })
+})

@@ -95,3 +95,8 @@ test.for([
 ] as const)('sslmode=%s beside ssl %j gives %j', ([mode, ssl, expected]) => {
   expect(configOf({ primary: `${DSN}?sslmode=${mode}`, ssl }).ssl).toEqual(expected)
 })
+
+test.for<any>(['v1.none', { tokn: 'v1.none' }])('a scope refuses the options %j', (options) => {
+  const pool = new RouterPool({ primary: DSN })
+  expect(() => pool.scope(() => 1, options)).toThrow(expect.objectContaining({ code: 'INVALID_OPTION' }))
+})

@@ -29,8 +29,8 @@ const privileges: Check = ({ members, primary, refusal }) => {
     const sql = node.lacks ? grants(node, node.lacks, usesSlots) : []
     if (sql.length === 0) return []
     const message =
-      `The role "${node.admin}" may not promote. Name one that may with --admin-user, ` +
-      `or grant this one what it lacks, in the database "${node.database}".`
+      `The role "${node.admin}" may not promote. Name one that may with --admin-user. Only if no application ` +
+      `uses this one, grant it what it lacks, in the database "${node.database}": that is close to a superuser's power.`
     return finding('privileges', 'error', message, primary ? [runOn(primary, ...sql)] : [])
   })
 }
