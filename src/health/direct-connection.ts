@@ -1,5 +1,5 @@
 import pg from 'pg'
-import { asError, codeOf, isServerError } from '../errors.js'
+import { asError, codeOf, isServerError, messageOf } from '../errors.js'
 
 export type TextRow = Record<string, string | null>
 
@@ -28,6 +28,14 @@ export function failureKind(error: unknown): FailureKind {
   if (LOCAL_SHORTAGE.test(code)) return 'busy'
   const dropped = /^(Connection terminated|timeout expired)/.test(asError(error).message)
   return dropped || UNREACHABLE.test(code) ? 'refused' : 'rejected'
+}
+
+/** PgBouncer gives every error one code, and does not translate its messages. */
+export function isPoolerWithoutServer(error: unknown): boolean {
+  return (
+    codeOf(error) === '08P01' &&
+    /^(server login has been failing|pgbouncer cannot connect to server)/.test(messageOf(error))
+  )
 }
 
 export interface DirectConfig extends pg.ClientConfig {

@@ -1,5 +1,5 @@
 import { codeOf } from '../errors.js'
-import { failureKind, type DirectConfig } from './direct-connection.js'
+import { failureKind, isPoolerWithoutServer, type DirectConfig } from './direct-connection.js'
 import { NO_EVIDENCE, afterPrimarySample, afterStandbyProbe, sharesHistory } from './history.js'
 import { NodeHealth } from './node-health.js'
 import type { Observation, PrimaryPosition } from './observation.js'
@@ -160,7 +160,8 @@ export class Monitor {
   }
 
   #failed(node: NodeHealth, error: Error, answersOthers: boolean): void {
-    const kind = failureKind(error)
+    // Such a pooler has no server connection left, and would keep what it has queued waiting for minutes.
+    const kind = isPoolerWithoutServer(error) ? 'refused' : failureKind(error)
     // A server that is merely overloaded must not lose its connections as well.
     const overloaded = kind === 'silent' ? answersOthers : codeOf(error) === TOO_MANY_CONNECTIONS
     if (overloaded && node.up) node.overloaded = true

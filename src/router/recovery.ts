@@ -1,5 +1,3 @@
-import { codeOf, messageOf } from '../errors.js'
-
 /** What is known of a statement that failed outside any transaction of the caller's. */
 export interface Failure {
   readonly code: string | undefined
@@ -28,14 +26,6 @@ const READ_ONLY = '25006'
 /** Refusals that are particular to standbys, and objects that one may not have replayed yet. */
 const NEEDS_PRIMARY = new Set([READ_ONLY, '0A000', '55000', '42P01', '42883', '42703', '42704', '3F000'])
 const CONFLICTS = new Set(['40001', '40P01'])
-
-/** PgBouncer gives every error one code, and does not translate its messages. */
-export function isPoolerWithoutServer(error: unknown): boolean {
-  return (
-    codeOf(error) === '08P01' &&
-    /^(server login has been failing|pgbouncer cannot connect to server)/.test(messageOf(error))
-  )
-}
 
 export function isConflict(code: string | undefined): boolean {
   return CONFLICTS.has(code ?? '')

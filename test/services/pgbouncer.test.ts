@@ -5,6 +5,7 @@ import { UNHURRIED, pauseReplay } from '../cluster/integrations/scenarios.js'
 import {
   NODE,
   PATIENT,
+  failureOf,
   newPool,
   nodeOf,
   ownCluster,
@@ -124,4 +125,18 @@ test('fails over behind poolers that stay up, given direct admin connections', a
   const { failedWrites, ...reads } = await traffic.stop()
   expect(reads).toMatchObject({ failedReads: [], staleReads: [] })
   expect(failedWrites.filter(({ code }) => code !== 'OUTCOME_UNKNOWN')).toEqual([])
+})
+
+test('a write that the pooler has queued for a dead server is not left to hang', async () => {
+  const doomed = await ownCluster({ replicas: 1 })
+  const health = { intervalMillis: 600_000 }
+  const pool = await readyPool(doomed, { ...(await behindPgBouncer(doomed)), health })
+  const routes = record(pool, 'route')
+  await doomed.primary.kill()
+  // With no probe before it, the pooler has yet to find out, and queues it.
+  const write = failureOf(pool.query("insert into items (name) values ('queued')"))
+  await until(() => routes.length > 0)
+  await until(() => pool.ready().then(() => statusOf(pool, 'node1').health === 'down'))
+  expect(statusOf(pool, 'node1').reason).toBe('unreachable')
+  expect(await write).toMatchObject({ code: 'OUTCOME_UNKNOWN' })
 })
