@@ -1,3 +1,4 @@
+import pg from 'pg'
 import { expect } from 'vitest'
 import type { FailoverOptions, RouterOptions, RouterPool } from '../../src/index.js'
 import type { Cluster, ClusterNode } from '../../src/testing.js'
@@ -62,6 +63,17 @@ export async function streamingFrom(upstream: ClusterNode, names: string[]) {
 export async function configure(node: ClusterNode, name: string, value: string) {
   await node.query(`alter system set ${name} = '${value.replaceAll("'", "''")}'`)
   await node.query('select pg_reload_conf()')
+}
+
+/** Keeps this standby's promotion from ending, until the returned function is called. */
+export async function holdPromotion(standby: ClusterNode) {
+  const gate = `${await setting(standby, 'data_directory')}/gate`
+  await configure(
+    standby,
+    'recovery_end_command',
+    'for i in $(seq 1200); do test -e gate && break; sleep 0.1; done',
+  )
+  return () => standby.query(`copy (select) to ${pg.escapeLiteral(gate)}`)
 }
 
 /** Node options, with some of them changed. */

@@ -1,8 +1,9 @@
-import { readFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import type { Cluster } from '../../../src/testing.js'
 import { ownCluster } from '../../support/cluster.js'
+import { holdPromotion, promotedAmong, streamingFrom } from '../../support/promotion.js'
 import { asked, named, run, runJson, scratchDirectory } from './command.js'
 
 const primaryOf = async (cluster: Cluster) => (await cluster.currentPrimary()).name
@@ -47,6 +48,29 @@ test('a failover promotes only if its fence succeeds', async () => {
     stderr: expect.stringContaining(`off ${cluster.primary.port}\n`),
   })
   expect(await primaryOf(cluster)).toBe('node3')
+})
+
+test('an unfinished promotion has its own exit code, and a second run finishes it', async () => {
+  const cluster = await ownCluster({ synchronous: true })
+  const slow = cluster.node('node2')
+  const release = await holdPromotion(slow)
+  const [primary, ...replicas] = named(cluster)
+  const file = join(scratchDirectory(), 'cluster.json')
+  writeFileSync(
+    file,
+    JSON.stringify({ version: 1, primary, replicas, failover: { stepTimeoutMillis: 3000 } }),
+  )
+  await cluster.primary.kill()
+
+  const args = ['failover', '--yes', '--to', 'node2']
+  expect(await runJson([...args, '--config', file])).toMatchObject({
+    code: 5,
+    json: { error: { code: 'PROMOTION_INCOMPLETE' } },
+  })
+  expect(await promotedAmong(cluster.replicas)).toEqual([])
+  await release()
+  expect(await runJson([...args, ...named(cluster)])).toMatchObject({ code: 0, json: { to: 'node2' } })
+  await streamingFrom(slow, ['node3'])
 })
 
 test('an asynchronous primary that was never seen needs unlimited data loss', async () => {

@@ -1,10 +1,10 @@
-import pg from 'pg'
 import { expect, test } from 'vitest'
 import { failureOf, newPool, ownCluster, readyPool, statusOf } from '../../support/cluster.js'
 import { startLoad } from '../../support/load.js'
 import {
   autoRouters,
   configure,
+  holdPromotion,
   nodesWith,
   promotedAmong,
   setting,
@@ -144,12 +144,7 @@ test('a fence hook that fails aborts the failover and puts the standbys back', a
 test('a promotion that outlasts its timeout is not followed by a second', async () => {
   const cluster = await ownCluster({ synchronous: true })
   const slow = cluster.node('node2')
-  const gate = `${await setting(slow, 'data_directory')}/gate`
-  await configure(
-    slow,
-    'recovery_end_command',
-    'for i in $(seq 1200); do test -e gate && break; sleep 0.1; done',
-  )
+  const release = await holdPromotion(slow)
   const { pools, events } = await autoRouters(
     cluster,
     2,
@@ -160,7 +155,7 @@ test('a promotion that outlasts its timeout is not followed by a second', async 
   await until(() => events.filter((event) => event.step === 'promoting').length >= 3)
   await expect(pools[0]!.failover({ to: 'node3' })).rejects.toMatchObject({ name: 'RouterError' })
   expect(await promotedAmong(cluster.replicas)).toEqual([])
-  await slow.query(`copy (select) to ${pg.escapeLiteral(gate)}`)
+  await release()
   expect((await successor(cluster)).name).toBe('node2')
   await streamingFrom(slow, ['node3'])
 })
