@@ -5,7 +5,7 @@ export const MAX_SCANNED_LENGTH = 2_097_152
 /** The scan gives up after this many literals, parameters and comments: twice what a statement can bind. */
 export const MAX_VALUES = 131_072
 
-/** The parser's stack gives out near 8,000 chained joins or 2,000 nested subqueries. */
+/** The parser's stack gives out near 2,800 chained joins or 850 nested subqueries. */
 const MAX_DEPTH = 2000
 const BRACKET_DEPTH = 8
 

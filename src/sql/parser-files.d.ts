@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+// scripts/embed-parser.mjs writes this module into `dist`, and the tests use that one too.
 
 /** The part of libpg-query's WebAssembly module that parsing needs. Numbers are addresses in its memory. */
 export interface ParserInstance {
@@ -19,14 +19,4 @@ export interface ParserFiles {
   }) => Promise<ParserInstance>
 }
 
-/**
- * Reads the parser from libpg-query, for running from source. A bundler would leave the `.wasm` file behind,
- * so scripts/embed-parser.mjs replaces this module in `dist` with one that has it inside.
- */
-export function readParserFiles(): ParserFiles {
-  return {
-    binary: readFileSync(require.resolve('libpg-query/wasm/libpg-query.wasm')),
-    // eslint-disable-next-line @typescript-eslint/no-require-imports
-    start: require('libpg-query/wasm/libpg-query.js') as ParserFiles['start'],
-  }
-}
+export function readParserFiles(): ParserFiles
